@@ -1,0 +1,207 @@
+"""Dates as people write them, read so that one order of day, month and year fits a whole column.
+
+Dates in figures are tried in each order, and must leave one reading. Dates with a month's name,
+and times of day, go to dateutil, which is never left to fill in a part that the cell lacks.
+"""
+
+import datetime as dt
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from dateutil import parser
+from numpy.typing import NDArray
+
+from epiframe._errors import InputError
+from epiframe._table._cells import (
+    DAY_MONTH,
+    FIGURES_DATE,
+    ISO_WEEK,
+    MONTHS,
+    YEAR_MONTH,
+    Column,
+    as_text,
+)
+
+_COMPACT = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_SERIAL_ORIGIN = np.datetime64("1899-12-30", "s")  # day 0 of Excel and LibreOffice
+_NANOSECOND_YEARS = range(1678, 2262)  # what xarray's usual resolution can hold
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class DateOptions(NamedTuple):
+    """What the user has said about the dates; see `read_table`."""
+
+    dayfirst: bool | None
+    date_format: str | None
+    year: int | None
+
+
+class _NoYearError(Exception):
+    """A date lacks its year, and none was given."""
+
+
+def _full_year(year: int) -> int:
+    """The latest year with these last two digits that is not in the future of a report."""
+    latest = dt.date.today().year + 1
+    return latest - (latest - year) % 100
+
+
+class _Words(parser.parserinfo):
+    MONTHS = [tuple(names.split()) for names in MONTHS]  # type: ignore[misc]  # noqa: RUF012
+    JUMP = [*parser.parserinfo.JUMP, "de", "del", "er"]  # noqa: RUF012
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        return year if century_specified or year >= 100 else _full_year(year)
+
+
+_PARSER = parser.parser(_Words())
+
+
+def is_compact(column: Column) -> bool:
+    """Whether a column of numbers holds dates such as 19780122."""
+    numbers = [text for text in map(as_text, column.cells) if text.isdecimal()]
+    return bool(numbers) and all(map(_COMPACT.fullmatch, numbers))
+
+
+def from_serials(days: NDArray[np.float64]) -> NDArray[np.datetime64]:
+    """Dates from the day numbers that a spreadsheet shows when a date loses its format."""
+    return (_SERIAL_ORIGIN + np.round(days * 86400).astype("timedelta64[s]")).astype("M8[ns]")
+
+
+def read_dates(column: Column, options: DateOptions) -> NDArray[np.datetime64]:
+    """A column as dates, or an error that names the cell and the option that settles it."""
+    texts = [as_text(cell) for cell in column.cells]
+    readings, failures = {}, {}
+    for order in _orders(texts, options):
+        dates: list[dt.datetime] = []
+        try:
+            for text in texts:
+                dates.append(_date(text, order, options))
+        except _NoYearError:
+            raise InputError(
+                f"{column.at(len(dates))} has no year. Give year=, or date_format= if it has "
+                "one, such as '%b-%y'."
+            ) from None
+        except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
+            failures[order] = len(dates)
+        else:
+            readings[order] = dates
+    if not readings:
+        raise _unreadable(column, failures, options)
+    dates = _without_zones(_only_reading(column, readings))
+    if options.year is not None:
+        _require_one_year(column, dates)
+    in_range = all(date.year in _NANOSECOND_YEARS for date in dates)
+    return np.array(dates, dtype="M8[ns]" if in_range else "M8[s]")
+
+
+def _orders(texts: list[str], options: DateOptions) -> list[str]:
+    if options.dayfirst is not None:
+        return ["dmy" if options.dayfirst else "mdy"]
+    matches = (FIGURES_DATE.fullmatch(text) or DAY_MONTH.fullmatch(text) for text in texts)
+    if options.date_format or not any(m and len(m[1] or "") < 4 for m in matches):
+        return ["dmy"]  # no cell depends on the order
+    return list(_ORDER_NAMES)
+
+
+def _date(text: str, order: str, options: DateOptions) -> dt.datetime:
+    if (form := options.date_format) is not None:
+        if re.search("%[YyGcx]", form):
+            return dt.datetime.strptime(text, form)
+        return dt.datetime.strptime(f"{_given_year(options)} {text}", f"%Y {form}")
+    if match := FIGURES_DATE.fullmatch(text) or _COMPACT.fullmatch(text):
+        part = dict(zip("ymd" if len(match[1]) == 4 else order, match.groups(), strict=False))
+        if len(part["y"]) == 1:
+            raise ValueError(text)
+        year = int(part["y"]) if len(part["y"]) == 4 else _full_year(int(part["y"]))
+        day = dt.datetime(year, int(part["m"]), int(part["d"]))
+        clock = match.groups()[3:]
+        return _parse(clock[0], day) if any(clock) else day
+    if match := ISO_WEEK.fullmatch(text):
+        return dt.datetime.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
+    if match := YEAR_MONTH.fullmatch(text):
+        return dt.datetime(int(match["y"] or match["y2"]), int(match["m"] or match["m2"]), 1)
+    if (match := DAY_MONTH.fullmatch(text)) and order != "ymd":
+        part = dict(zip(order, filter(None, match.groups()), strict=False))
+        return dt.datetime(_given_year(options), int(part["m"]), int(part["d"]))
+    return _named_date(text, options)
+
+
+def _named_date(text: str, options: DateOptions) -> dt.datetime:
+    # A part that follows the default is one that the text lacks. Both years are leap years.
+    one, other = (_parse(text, dt.datetime(y, m, 1)) for y, m in ((2000, 1), (2004, 3)))
+    if one.month != other.month or not re.search(r"[^\W\d]{3}", text):
+        raise ValueError(text)
+    return one if one.year == other.year else one.replace(year=_given_year(options))
+
+
+def _parse(text: str, default: dt.datetime) -> dt.datetime:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", parser.UnknownTimezoneWarning)
+        return _PARSER.parse(text, default=default)
+
+
+def _given_year(options: DateOptions) -> int:
+    if options.year is None:
+        raise _NoYearError
+    return options.year
+
+
+def _only_reading(column: Column, readings: dict[str, list[dt.datetime]]) -> list[dt.datetime]:
+    # Taken year first, 15/03/20 and 16/03/20 would lie a year apart: no rival to a daily series.
+    years = {order: len({date.year for date in dates}) for order, dates in readings.items()}
+    if years.get("ymd", 0) > min(years.values()):
+        del readings["ymd"]
+    (order, dates), *rivals = readings.items()
+    for rival, others in rivals:
+        for index, (date, other) in enumerate(zip(dates, others, strict=True)):
+            if date != other:
+                remedy = "dayfirst=True or dayfirst=False"
+                remedy += ", or date_format= such as '%y-%m-%d'" if "ymd" in readings else ""
+                raise InputError(
+                    f"{column.at(index)} is ambiguous: it is {date.date()} with the "
+                    f"{_ORDER_NAMES[order]} and {other.date()} with the {_ORDER_NAMES[rival]}, "
+                    f"and no other row settles it. Give {remedy}."
+                )
+    return dates
+
+
+def _unreadable(column: Column, failures: dict[str, int], options: DateOptions) -> InputError:
+    order = max(failures, key=lambda name: failures[name])
+    index = failures[order]
+    if column.cells[index] == "":
+        return InputError(f"row {column.rows[index]} has no time in column {column.header!r}.")
+    if options.date_format:
+        how = f" in date_format={options.date_format!r}"
+    elif options.dayfirst is not None:
+        how = f" with dayfirst={options.dayfirst}"
+    elif len(set(failures.values())) > 1:
+        how = f" with the {_ORDER_NAMES[order]}, as in the rows above"
+    else:
+        how = ""
+    return InputError(
+        f"{column.at(index)} is not a date{how}. Correct it, leave the row out with skip=, "
+        "or give date_format=."
+    )
+
+
+def _without_zones(dates: list[dt.datetime]) -> list[dt.datetime]:
+    """Local times, unless the offset changes in a table that is finer than daily: then UTC."""
+    if len({date.utcoffset() for date in dates}) > 1 and len({date.time() for date in dates}) > 1:
+        dates = [date - (date.utcoffset() or dt.timedelta()) for date in dates]
+    return [date.replace(tzinfo=None) for date in dates]
+
+
+def _require_one_year(column: Column, dates: list[dt.datetime]) -> None:
+    """A winter's dates put into one year leave a hole longer than the way round by New Year."""
+    if len({date.year for date in dates}) > 1 or len(dates) < 2:
+        return
+    days = np.sort([date.toordinal() for date in dates])
+    round_the_year = 366 - (days[-1] - days[0])
+    if np.diff(days).max() > max(round_the_year, 31):
+        raise InputError(
+            f"the dates in column {column.header!r} seem to run over New Year, so year= cannot "
+            "complete them. Write the year in each."
+        )
