@@ -1,0 +1,137 @@
+"""Draw any result from the Dataset alone, and save the figure as a page that works offline."""
+
+import html
+import io
+import os
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from epiframe import _registry, plotting
+from epiframe._analysis import Analysis, unwrap
+from epiframe._errors import InputError
+from epiframe._schema import over_dims
+from epiframe._storage import replacing
+
+
+def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
+    """The figure of a result, as a HoloViews object; with `path`, also saved as an HTML page.
+
+    In place of a result, `ds` may be a figure of your own to save.
+    """
+    hv = plotting._holoviews()
+    if path is not None and not os.fspath(path).lower().endswith((".html", ".htm")):
+        raise InputError(f"A figure is saved as HTML, so {os.fspath(path)!r} must end in .html.")
+    if isinstance(ds, xr.Dataset):
+        figure, title = _draw(ds), f"{ds.attrs.get('model', '')} {ds.attrs.get('analysis', '')}"
+    elif isinstance(ds, hv.core.Dimensioned):
+        figure, title = ds, os.path.splitext(os.path.basename(path or ""))[0]
+    else:
+        raise InputError(f"plot takes a Dataset or a HoloViews figure, not {type(ds).__name__}.")
+    if path is not None:
+        _save(figure, title.strip(), path)
+    return figure
+
+
+def _draw(ds: xr.Dataset) -> Any:
+    declared, dims = _declaration(ds.attrs.get("analysis")), over_dims(ds)
+    if dims and declared.plot_over:
+        return declared.plot_over(ds)
+    if not declared.plot or not ds.data_vars:
+        return _any_result(ds)
+    return plotting.sliders(ds, dims, _one_run(declared.plot, declared.rows))
+
+
+def _declaration(name: Any) -> Analysis:
+    if name == "simulate":
+        return Analysis(plot=_simulation)
+    analyses = _registry.everything("analysis")
+    # An analysis that was called directly is recorded under its function's name.
+    by_function = {getattr(function, "__name__", ""): function for function in analyses.values()}
+    function = (by_function | analyses).get(str(name))
+    return unwrap(function)[0] if function else Analysis()
+
+
+def _one_run(draw: Callable[[xr.Dataset], Any], rows: str | None) -> Callable[[xr.Dataset], Any]:
+    def unpadded(ds: xr.Dataset) -> Any:
+        if rows and "found" in ds.variables and (found := plotting.named(ds, "found")).ndim == 1:
+            ds = ds.isel({found.dims[0]: found.values.astype(bool)})
+        return draw(ds)
+
+    return unpadded
+
+
+def _simulation(ds: xr.Dataset) -> Any:
+    titles = {"state": "states", "output": "outputs", "parameter": "varying parameters"}
+    panels = [
+        plotting.lines(found, ds["time"], f"{ds.attrs.get('model', '')}: {title}")
+        for role, title in titles.items()
+        if "time" in ds.dims and (found := plotting.variables(ds, role))
+    ]
+    return _column(panels) if panels else _any_result(ds)
+
+
+def _column(panels: list[Any]) -> Any:
+    if len(panels) == 1:
+        return panels[0]
+    return plotting._holoviews().Layout(panels).opts(shared_axes=False).cols(1)
+
+
+def _any_result(ds: xr.Dataset) -> Any:
+    """Curves, maps and a table, for a result that brings no plot of its own."""
+    hv, title = (
+        plotting._holoviews(),
+        f"{ds.attrs.get('model', '')}: {ds.attrs.get('analysis', '')}",
+    )
+    panels, rows = [], []
+    for array in ds.data_vars.values():
+        along = [d for d in array.dims if array.sizes[d] > 1 and ds[d].dtype.kind in "iufM"]
+        if along and array.dtype.kind in "biuf":
+            panels.append(_curve_or_map(array, along, title))
+        elif not along:
+            parts = plotting.elements([array], []).values()
+            rows += [(plotting.label(part), _cell(part.values[()])) for part in parts]
+    if rows or not panels:
+        table = hv.Table(rows, "quantity", "value")
+        height = 60 + 26 * min(len(rows), 20)
+        title = title.replace("{", "{{").replace("}", "}}")
+        panels.insert(0, table.opts(title=title, width=640, height=height, index_position=None))
+    return _column(panels)
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
+    def draw(ds: xr.Dataset) -> Any:
+        part = ds[array.name]
+        if len(along) == 1:
+            return plotting.lines([part.sortby(along)], part[along[0]].sortby(along), title)
+        x, y = (part[dim] for dim in along[:2])
+        mesh = (part.astype(float).rename("z")).hvplot(
+            kind="quadmesh", x=x.name, y=y.name, cmap="viridis", clabel=plotting.label(part)
+        )
+        return plotting.style(mesh, title, xlabel=plotting.label(x), ylabel=plotting.label(y))
+
+    others = [str(dim) for dim in array.dims if dim not in along[:2]] if len(along) > 1 else []
+    return plotting.sliders(array.to_dataset(), others, draw)
+
+
+def _save(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
+    import panel as pn
+    from bokeh.resources import INLINE
+
+    pane, page = pn.pane.HoloViews(figure, widget_location="bottom"), io.StringIO()
+    pane.layout.save(
+        page,
+        title=html.escape(title),
+        resources=INLINE,
+        embed=bool(len(pane.widget_box)),
+        max_states=10_000,
+        max_opts=10_000,
+        progress=False,
+    )
+    with replacing(path) as temporary:
+        temporary.write_text(page.getvalue(), encoding="utf-8")

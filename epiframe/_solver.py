@@ -1,0 +1,151 @@
+"""The interface between the core and a solver. It is all plain arrays."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._errors import ComputeError, PluginError
+from epiframe._system import System
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """A system's rates, followed by those of the running totals that are integrated with it."""
+
+    system: System
+    totals: str | None
+
+    @property
+    def size(self) -> int:
+        counts = {None: 0, "flows": self.system.flows.size, "infections": 1}
+        return self.system.states.size + counts[self.totals]
+
+    def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        arguments = t, y[: self.system.states.size], theta, delayed
+        rates = [self.system.rhs(*arguments)]
+        if self.totals == "flows":
+            rates.append(self.system.flow_rates(*arguments))
+        elif self.totals == "infections":
+            rates.append(self.system.new_infections(*arguments).sum(keepdims=True))
+        return jnp.concatenate(rates)
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(rates: _Rates, t: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
+    return rates(t, y, theta, delayed)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Integrate `y' = rhs(t, y)` from `y0` at `times[0]`, and report `y` at each of `times`.
+
+    `y` is the model's flat state followed by running totals, such as those of its named flows.
+    In a batch, `y0`, `theta` and `atol` have a first axis with one row for each run.
+    """
+
+    rates: _Rates
+    """`rates(t, y, theta, delayed=None)`; hashable, so it can be a static argument of `jit`."""
+    times: Any
+    y0: Any
+    theta: Any
+    rtol: float
+    atol: Any
+    """One absolute tolerance for each element of `y`."""
+    max_steps: int
+    max_step: float = np.inf
+    """The longest step that cannot pass over a pulse in rates that depend on time."""
+    history: Any = None
+    """The past of a delay model; None holds the start constant."""
+    may_yield: bool = False
+    """A stiff solver is waiting: an explicit one may stop early, with the status `STIFF`."""
+
+    @property
+    def system(self) -> System:
+        return self.rates.system
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The times inside one run, in order, at which the rates jump or bend."""
+        jumps = np.unique(self.system.jumps(self.theta))
+        return jumps[(jumps > self.times[0]) & (jumps < self.times[-1])]
+
+    def rhs(self, t: Any, y: Any, delayed: Any = None) -> jax.Array:
+        """The compiled rates of one run."""
+        return _evaluate(self.rates, t, y, self.theta, delayed)
+
+    def take(self, rows: Any) -> "Problem":
+        """One run of a batch, or, for an array of rows, a smaller batch."""
+        return replace(self, y0=self.y0[rows], theta=self.theta[rows], atol=self.atol[rows])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver found. In a batch every array has a first axis with one row for each run."""
+
+    OK: ClassVar[int] = 0
+    MAX_STEPS: ClassVar[int] = 1
+    STALLED: ClassVar[int] = 2
+    """The step size fell to the resolution of `t`."""
+    STIFF: ClassVar[int] = 3
+    FAILED: ClassVar[int] = 4
+
+    y: Any
+    """The state at each output time, of shape `(len(times), len(y0))`."""
+    status: Any = 0
+    t_stop: Any = None
+    """With `y_stop`, where a run that failed had got to."""
+    y_stop: Any = None
+    delayed: Any = None
+    """For a delay model, the delayed values at each output time."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """The solver's own account of each failed run, by row."""
+
+
+class Solver(ABC):
+    """A method of integration. Subclass it, and register an instance in `epiframe_solvers`."""
+
+    differentiable: bool = False
+    """Whether JAX can trace `solve`, and differentiate it in forward mode."""
+    stiff: bool = False
+    """Whether the method suits stiff equations."""
+    priority: float = 0
+    """`solver=None` starts with the highest among the solvers that accept the model."""
+
+    def accepts(self, system: System) -> bool:
+        """Whether the solver can take these equations: by default, any without delays."""
+        return not system.delays.size
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Solution:
+        """Solve one run. Report a failure by `Solution.status`, or raise `ComputeError`."""
+
+    def solve_batch(self, problem: Problem) -> Solution:
+        """Solve a batch. The default is a loop over `solve`."""
+        count, size = problem.y0.shape
+        y = np.full((count, len(problem.times), size), np.nan)
+        delayed = np.full((*y.shape[:2], problem.system.delays.size), np.nan)
+        status, reasons = np.full(count, Solution.FAILED), {}
+        t_stop, y_stop = np.full(count, np.nan), np.full((count, size), np.nan)
+        for row in range(count):
+            try:
+                run = self.solve(problem.take(row))
+            except ComputeError as error:
+                reasons[row] = str(error)
+                continue
+            if not isinstance(run, Solution) or np.shape(run.y) != y.shape[1:]:
+                got = f"y of shape {np.shape(run.y)}" if isinstance(run, Solution) else type(run)
+                raise PluginError(
+                    f"{type(self).__name__}.solve must return ef.Solution(y) with y of shape "
+                    f"{y.shape[1:]}, one row for each time; got {got}."
+                )
+            y[row], status[row] = run.y, run.status
+            if run.t_stop is not None:
+                t_stop[row], y_stop[row] = run.t_stop, run.y_stop
+            if run.delayed is not None:
+                delayed[row] = run.delayed
+        return Solution(y, status, t_stop, y_stop, delayed, reasons)

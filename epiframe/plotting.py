@@ -1,0 +1,110 @@
+"""Pieces for the plots of analyses, so that every figure has the same look and works offline."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+__all__ = ["COLOURS", "elements", "label", "lines", "named", "sliders", "style", "variables"]
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+"""The Okabe–Ito palette, which colour-blind readers can tell apart."""
+
+_DASHES = ("solid", "dashed", "dotted", "dashdot")
+# A saved page holds every frame of its sliders, so longer dims are thinned to this many in all.
+_MOST_FRAMES = 64
+_MOST_LEGEND_ENTRIES = 16
+
+
+def _holoviews() -> Any:
+    import holoviews as hv
+    import hvplot.xarray  # noqa: F401  (gives Datasets `.hvplot`, and loads the Bokeh backend)
+
+    return hv
+
+
+def label(variable: xr.DataArray) -> str:
+    """An axis label: the long name, with units."""
+    text, units = variable.attrs.get("long_name", variable.name), variable.attrs.get("units")
+    return f"{text} ({units})" if units and units != "1" else str(text)
+
+
+def named(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """The analysis's own variable `name`, which ends in `_` where the model has that name too."""
+    while f"{name}_" in ds.variables:
+        name += "_"
+    return ds[name]
+
+
+def variables(ds: xr.Dataset, *roles: str) -> list[xr.DataArray]:
+    """The variables with one of the roles "state", "output", "flow" and "parameter"."""
+    return [ds[name] for name in ds.data_vars if ds[name].attrs.get("role") in roles]
+
+
+def elements(arrays: Iterable[xr.DataArray], keep: Sequence[Any]) -> dict[str, xr.DataArray]:
+    """Split arrays along every dim but those in `keep`, into elements named `name_label`."""
+    parts = {}
+    for array in arrays:
+        dims = [dim for dim in array.dims if dim not in keep]
+        for place in itertools.product(*(range(array.sizes[dim]) for dim in dims)):
+            labels = [str(array[dim].values[k]) for dim, k in zip(dims, place, strict=True)]
+            part = array.isel(dict(zip(dims, place, strict=True)), drop=True)
+            long_name = ", ".join([str(array.attrs.get("long_name", array.name)), *labels])
+            name = "_".join([str(array.name), *labels])
+            parts[name] = part.rename(name).assign_attrs(long_name=long_name)
+    return parts
+
+
+def style(figure: Any, title: str, **options: Any) -> Any:
+    """Give an element or overlay its title, and the common size, grid and legend."""
+    common = {"frame_width": 560, "frame_height": 320, "show_grid": True, "framewise": True}
+    if isinstance(figure, _holoviews().core.CompositeOverlay):
+        common |= {"legend_position": "right"}  # type: ignore[dict-item]
+    # HoloViews reads braces in a title as fields to fill.
+    return figure.opts(title=title.replace("{", "{{").replace("}", "}}"), **common | options)
+
+
+def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options: Any) -> Any:
+    """One curve against `x` for each element of each array, with a legend and hover."""
+    hv, parts = _holoviews(), list(elements(arrays, x.dims).values())
+    units = {part.attrs.get("units", "") for part in parts}
+    y_label = label(parts[0]) if len(parts) == 1 else (len(units) == 1 and units.pop()) or "value"
+    axes = hv.Dimension("x", label=label(x)), hv.Dimension("y", label=y_label)
+    curves = []
+    for k, part in enumerate(parts):
+        text = str(part.attrs["long_name"])
+        dash, colour = divmod(k, len(COLOURS))
+        curve = hv.Curve((x.values, part.values.astype(float)), *axes, label=text)
+        curves.append(
+            curve.opts(
+                color=COLOURS[colour],
+                line_dash=_DASHES[dash % len(_DASHES)],
+                line_width=2,
+                tools=["hover"],
+                framewise=True,
+            )
+        )
+    legend = 1 < len(parts) <= _MOST_LEGEND_ENTRIES
+    return style(hv.Overlay(curves), title, **{"show_legend": legend} | options)
+
+
+def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], Any]) -> Any:
+    """`draw` each slice of `ds` along `dims`, with a slider for each dim. Long dims are thinned."""
+    if not dims:
+        return draw(ds)
+    hv, counts = _holoviews(), [ds.sizes[dim] for dim in dims]
+    while math.prod(counts) > _MOST_FRAMES:
+        counts[int(np.argmax(counts))] -= max(max(counts) // 8, 1)
+    places = [
+        np.linspace(0, ds.sizes[dim] - 1, count).round().astype(int)
+        for dim, count in zip(dims, counts, strict=True)
+    ]
+    frames = {}
+    for place in itertools.product(*places):
+        frame = ds.isel(dict(zip(dims, place, strict=True)))
+        frames[tuple(frame[dim].values[()] for dim in dims)] = draw(frame)
+    keys = [hv.Dimension(dim, label=label(ds[dim])) for dim in dims]
+    return hv.HoloMap(frames, keys).collate()
