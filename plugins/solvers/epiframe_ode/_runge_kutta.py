@@ -1,0 +1,35 @@
+"""diffrax's Runge–Kutta methods as solvers: one kernel for a run, looped over a batch."""
+
+from typing import Any
+
+import numpy as np
+
+import epiframe as ef
+from epiframe._numerics import compile_loop, map_runs
+from epiframe_ode._driver import integrate
+
+# A chunk of runs is sized to keep its results in the processor's cache.
+_CHUNK_VALUES, _LARGEST_CHUNK = 200_000, 64
+
+_integrate_one = compile_loop(integrate, static_argnums=(0, 1))
+
+
+class RungeKutta(ef.Solver):
+    differentiable = True
+
+    def __init__(self, method: str, priority: float, summary: str, stiff: bool = False) -> None:
+        self._method, self.priority, self.__doc__, self.stiff = method, priority, summary, stiff
+
+    def solve(self, problem: ef.Problem) -> ef.Solution:
+        static, shared, run = self._arguments(problem)
+        return ef.Solution(*_integrate_one(*static, *shared, *run))
+
+    def solve_batch(self, problem: ef.Problem) -> ef.Solution:
+        values = len(problem.times) * problem.y0.shape[1]
+        chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LARGEST_CHUNK))
+        return ef.Solution(*map_runs(integrate, *self._arguments(problem), chunk))
+
+    def _arguments(self, problem: ef.Problem) -> tuple[Any, Any, Any]:
+        controls = (problem.rtol, problem.max_step, problem.max_steps, problem.may_yield)
+        run = problem.y0, problem.theta, problem.atol
+        return (self._method, problem.rates), (problem.times, controls), run
