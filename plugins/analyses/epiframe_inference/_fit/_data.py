@@ -1,0 +1,191 @@
+"""The observations: from a file or a table to checked arrays, on the model's clock."""
+
+import datetime
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import epiframe as ef
+from epiframe import plotting
+from epiframe_inference._fit._noise import Array
+
+
+class Observations(NamedTuple):
+    """The observed columns, in order of time."""
+
+    times: np.ndarray
+    """Of the rows, as numbers or dates."""
+    start: Any
+    columns: list[str]
+    values: Array
+    """Column by row, with NaN in the gaps."""
+    labels: list[str]
+
+    @property
+    def clock(self) -> np.ndarray:
+        """The start, and then the times of the rows that follow it."""
+        return np.concatenate([[self.start], self.times[self.times > self.start]])
+
+    def at(self, column: int, row: int) -> str:
+        """A cell and its value, to open a message."""
+        name, value = self.columns[column], self.values[column, row]
+        return f"The column {name!r} holds {value:g} in the row for {_shown(self.times[row])}"
+
+
+def read_observations(
+    data: Any, columns: list[str], start: Any, table: Mapping[str, Any] | None, time_unit: str
+) -> Observations:
+    """The `columns` of `data`, with the time of the model's initial state."""
+    ds = _as_dataset(data, columns, table)
+    times = _times(ds["time"].values)
+    order = np.argsort(times, kind="stable")
+    times = times[order]
+    if (again := np.flatnonzero(times[1:] == times[:-1])).size:
+        raise ef.InputError(
+            f"`data` has two rows for {_shown(times[again[0]])}. Combine them, or remove one."
+        )
+    unit = str(ds["time"].attrs.get("units", time_unit))
+    if times.dtype.kind == "f" and unit.removesuffix("s") != time_unit.removesuffix("s"):
+        ef.warn(
+            f"The data count time by the {unit} and the model by the {time_unit}; the numbers are "
+            f"used as they are. Convert them, or give the model time_unit={unit!r}."
+        )
+    arrays = [_column(ds, name) for name in columns]
+    values = np.array([_numbers(array.values[order], array.name, times) for array in arrays])
+    labels = [plotting.label(array) for array in arrays]
+    return Observations(times, _start(start, times), columns, values, labels)
+
+
+def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) -> xr.Dataset:
+    if isinstance(data, str | os.PathLike):
+        return _read_file(data, columns, table or {})
+    if table:
+        raise ef.InputError("`table` says how to read a file, but `data` is not a path.")
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or columns[0])
+    if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+        try:
+            data = pd.DataFrame({name: np.asarray(values) for name, values in data.items()})
+        except ValueError:
+            raise ef.InputError("The columns of `data` must be sequences of one length.") from None
+    if isinstance(data, pd.DataFrame):
+        data = data.set_index("time") if "time" in data.columns else data
+        if data.index.name or isinstance(data.index, pd.DatetimeIndex):
+            series = {name: ("time", column.to_numpy()) for name, column in data.items()}
+            data = xr.Dataset(series, {"time": data.index.to_numpy()})
+    if not isinstance(data, xr.Dataset) or "time" not in data.indexes or not data.sizes["time"]:
+        raise ef.InputError(
+            "`data` must be the path of a table, or a Dataset, DataFrame or mapping with rows "
+            f"along `time`, but is a {type(data).__name__} without them."
+        )
+    return data
+
+
+def _read_file(path: Any, columns: list[str], table: Mapping[str, Any]) -> xr.Dataset:
+    known = ef.read_table.__kwdefaults__ or {}
+    if not isinstance(table, Mapping):
+        raise ef.InputError(f"`table` must be a mapping of read_table's options, not {table!r}.")
+    for option in table.keys() - known.keys():
+        raise ef.InputError.unknown("option in `table`", option, known)
+    try:
+        return ef.read_table(path, **{"columns": columns, **table})
+    except ef.InputError as error:
+        if named := [option for option in re.findall(r"(\w+)=", str(error)) if option in known]:
+            hint = f" With fit, such options go in `table`, as in table={{{named[0]!r}: ...}}."
+            raise ef.InputError(f"{error}{hint}") from None
+        raise
+
+
+def _shown(time: Any) -> str:
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, "auto"))
+    return f"time {time:g}"
+
+
+def _times(values: np.ndarray) -> np.ndarray:
+    try:
+        if values.dtype.kind == "m":
+            raise TypeError
+        if values.dtype.kind in "OU" and not all(map(_is_date, values)):
+            raise TypeError
+        times = values.astype(float if values.dtype.kind in "iuf" else "datetime64[us]")
+    except (TypeError, ValueError):
+        raise ef.InputError(
+            f"The times of `data` must be numbers or dates, but begin with {values[0]!r}. "
+            "ef.read_table reads dates in other spellings."
+        ) from None
+    if (bad := np.flatnonzero(~np.isfinite(times))).size:
+        raise ef.InputError(f"Row {bad[0] + 1} of `data` has no time. Fill it in or remove it.")
+    return times
+
+
+def _is_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(re.match(r"\d{4}-\d\d", value))
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def _start(start: Any, times: np.ndarray) -> Any:
+    dated = times.dtype.kind == "M"
+    if start is None:
+        start = times[0]
+    try:
+        start = start.values[()] if isinstance(start, xr.DataArray) else start
+        if not (_is_date(start) if dated else isinstance(start, numbers.Real)):
+            raise ValueError
+        start = np.datetime64(start, "us") if dated else float(start)
+        if not np.isfinite(start):
+            raise ValueError
+    except ValueError:
+        wanted = f"a date, such as {_shown(times[0])!r}" if dated else "a number"
+        raise ef.InputError(
+            f"`start` must be {wanted}, as the times of `data` are, but is {start!r}."
+        ) from None
+    if times[0] < start:
+        raise ef.InputError(
+            f"`data` has a row for {_shown(times[0])}, before `start` ({_shown(start)}). "
+            "Start earlier, or leave out the rows before it."
+        )
+    if times[-1] == start:
+        raise ef.InputError("`data` has no row after the start. Give an earlier `start`.")
+    return start
+
+
+def _key(name: object) -> str:
+    return re.sub(r"[\s_/]+", " ", str(name).casefold()).strip()
+
+
+def _column(ds: xr.Dataset, name: str) -> xr.DataArray:
+    found = [name] if name in ds.data_vars else [v for v in ds.data_vars if _key(v) == _key(name)]
+    if not found:
+        raise ef.InputError.unknown("column", name, map(str, ds.data_vars))
+    if len(found) > 1:
+        raise ef.InputError(f"{name!r} fits the columns {found}. Write it exactly as one of them.")
+    if (array := ds[found[0]]).dims != ("time",):
+        raise ef.InputError(
+            f"The column {name!r} must lie along `time` alone, but has the dims {array.dims}. "
+            "Make a column of each part."
+        )
+    return array
+
+
+def _numbers(cells: np.ndarray, name: object, times: np.ndarray) -> Array:
+    if cells.dtype.kind in "Mmc":
+        raise ef.InputError(f"The column {name!r} holds {cells.dtype}, not real numbers.")
+    values = np.asarray(pd.to_numeric(cells, errors="coerce"), float)
+    bad = np.isinf(values) | (np.isnan(values) & ~pd.isna(cells))
+    if cells.dtype.kind in "OU":
+        bad &= [str(cell) != "" for cell in cells]
+    if bad.any():
+        row = int(np.argmax(bad))
+        raise ef.InputError(
+            f"The column {name!r} holds {str(cells[row])!r} in the row for {_shown(times[row])}. "
+            "Correct it to a finite number, or leave a gap."
+        )
+    return values

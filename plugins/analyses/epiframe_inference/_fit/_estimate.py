@@ -1,0 +1,115 @@
+"""The estimation on plain arrays: starts, searches, intervals and a verdict on each unknown."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from epiframe_inference._fit._box import latin_hypercube
+from epiframe_inference._fit._likelihood import Point
+from epiframe_inference._fit._noise import Array
+from epiframe_inference._fit._profile import BetterFitError, End, confounded, interval_end
+from epiframe_inference._fit._search import NEGLIGIBLE_GAIN, Found, Mask, Objective, minimise
+
+_TRIED_PER_START = 8  # one run costs a tenth of a search, and most of a box is hopeless
+_ROUGH_GAIN = 1e-5  # enough to rank the searches; only the best is then polished
+_MAX_RESTARTS = 5
+_SAME_PLACE = 1e-2  # of the box
+_ON_FACE = 1e-7  # of the box
+
+
+class Estimate(NamedTuple):
+    """The best fit and what is known of each unknown, in the coordinates of the box."""
+
+    best: Point
+    converged: bool
+    searches: list[Found]
+    lower: Array
+    upper: Array
+    confounded: Mask
+    open: Mask
+    rivalled: Mask
+    """A separate fit, with another value of this unknown, is about as good."""
+    unsure: Mask
+    """An end of the interval did not converge."""
+
+    @property
+    def at_bound(self) -> Mask:
+        """Which unknowns ended on a bound."""
+        return np.minimum(self.best.place, 1 - self.best.place) < _ON_FACE
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard errors, of an interval of this confidence."""
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def choose_starts(objective: Objective, own: Array, count: int, seed: int) -> list[Point]:
+    """The model's own values, and the most promising of many places spread over the box."""
+    starts = [objective(own)]
+    if count > 1:
+        places = latin_hypercube(_TRIED_PER_START * count, len(own), seed)
+        starts += sorted(map(objective, places), key=lambda point: point.cost)[: count - 1]
+    return starts
+
+
+def estimate_from(objective: Objective, starts: list[Point], level: float | None) -> Estimate:
+    """Search from each start, of which one at least has a finite cost, and profile the best."""
+    searches = [minimise(objective, start, enough=_ROUGH_GAIN) for start in starts]
+    leader = min((found.point for found in searches), key=lambda point: point.cost)
+    for _ in range(_MAX_RESTARTS):
+        found = minimise(objective, leader)
+        try:
+            return _judged(objective, found, searches, level)
+        except BetterFitError as better:
+            leader = better.point
+    found = Found(minimise(objective, leader).point, False)
+    return _judged(objective, found, searches, None)
+
+
+def _judged(
+    objective: Objective, found: Found, searches: list[Found], level: float | None
+) -> Estimate:
+    best, size = found.point, len(found.point.place)
+    tangled = confounded(best)
+    ends = [(End(np.nan), End(np.nan))] * size
+    rivalled = np.zeros(size, bool)
+    if level is not None:
+        root = normal_quantile(level)
+        rivals = _rivals(best, searches, root)
+        for index in range(size):
+            ends[index], rivalled[index] = _interval(objective, best, rivals, index, root)
+    # The end that an estimate sits on is open by its nature; `at_bound` tells of that.
+    opened = [
+        any(end.open and abs(end.place - place) >= _ON_FACE for end in pair)
+        for pair, place in zip(ends, best.place, strict=True)
+    ]
+    lower, upper = np.array([[end.place for end in pair] for pair in ends]).T
+    unsure = np.array([not all(end.converged for end in pair) for pair in ends])
+    return Estimate(
+        best, found.converged, searches, lower, upper, tangled, np.array(opened), rivalled, unsure
+    )
+
+
+def _rivals(best: Point, searches: list[Found], root: float) -> list[Point]:
+    """The other places where a search ended, and which the data do not rule out."""
+    return [
+        point
+        for point, _ in searches
+        if point.cost < best.cost + root**2 / 2 - NEGLIGIBLE_GAIN
+        and np.abs(point.place - best.place).max() > _SAME_PLACE
+    ]
+
+
+def _interval(
+    objective: Objective, best: Point, rivals: list[Point], index: int, root: float
+) -> tuple[tuple[End, End], bool]:
+    """The interval round the best fit, stretched over any rival that lies outside it."""
+    ends, rivalled = [], False
+    for side in (-1, 1):
+        end = interval_end(objective, best, best, index, side, root)
+        if beyond := [point for point in rivals if side * (point.place[index] - end.place) > 0]:
+            farthest = beyond[np.argmax([side * point.place[index] for point in beyond])]
+            end, rivalled = interval_end(objective, best, farthest, index, side, root), True
+        ends.append(end)
+    return (ends[0], ends[1]), rivalled

@@ -1,0 +1,133 @@
+"""The `fit` analysis: from the user's names and table to the search, and back to a Dataset."""
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe_inference._fit import _doubts
+from epiframe_inference._fit._band import bands
+from epiframe_inference._fit._data import read_observations
+from epiframe_inference._fit._estimate import choose_starts, estimate_from
+from epiframe_inference._fit._likelihood import Likelihood, Point
+from epiframe_inference._fit._names import Unknowns, read_quantities, read_starts, read_unknowns
+from epiframe_inference._fit._plot import plot_fit
+from epiframe_inference._fit._predict import Predictor
+from epiframe_inference._fit._report import add_estimates, add_searches, add_series
+from epiframe_inference._fit._series import as_series
+
+_MAX_STEPS = 200_000  # a search meets hopeless corners of the box, and must not linger there
+_FINER, _FINEST_RTOL = 0.03, 1e-14  # the tolerance of the run that checks the solver's error
+_MOST_STARTS = 10_000
+
+
+@ef.Analysis(plot=plot_fit)
+def fit(
+    model: ef.Model,
+    data: str | os.PathLike[str] | xr.Dataset,
+    observe: Mapping[str, str],
+    estimate: Mapping[str, tuple[float | None, float | None] | None],
+    noise: str | Mapping[str, str] = "normal",
+    start: Any = None,
+    initial: Mapping[str, Any] | None = None,
+    *,
+    noise_sd: float | Mapping[str, float] | None = None,
+    dispersion: float | Mapping[str, float] | None = None,
+    level: float | None = 0.95,
+    starts: int | Mapping[str, Any] = 8,
+    seed: int = 0,
+    table: Mapping[str, Any] | None = None,
+    solver: str | ef.Solver | None = None,
+    rtol: float | None = None,
+) -> xr.Dataset:
+    """Estimate parameters and starting values from data, by maximum likelihood.
+
+    Args:
+        model: The model. What is not estimated keeps its value.
+        data: The path of a table, or a Dataset or DataFrame along `time`. Gaps are skipped.
+        observe: For each column, a state or output (its value at the row's time) or a named flow
+            (its count since the row before).
+        estimate: The bounds of each parameter, or `initial_<state>`, to estimate.
+        noise: "normal", "poisson" or "negative_binomial"; or one of these for each column.
+        start: The time of the initial state, as a number or a date. By default, the first row's.
+        initial: The whole start, in place of the model's. States left out are 0.
+        noise_sd: The standard deviation of normal noise, if it is known.
+        dispersion: The k of negative binomial noise, of variance mean + mean²/k, if it is known.
+        level: The confidence of the intervals and bands. None leaves them out.
+        starts: How many searches to run; or, by name, the values to begin them from.
+        seed: Picks the places that searches begin from.
+        table: Options of `read_table`, when `data` is a path.
+        solver: The name of a solver that JAX can differentiate. By default one is chosen.
+        rtol: The solver's relative tolerance.
+
+    Returns:
+        Along `parameter`: `estimate`, the profile-likelihood interval `lower` to `upper`,
+        `identifiable`, `at_bound` and `flag`. Along `column` and `time`: `observed`, `fitted` and
+        its bands. Also `aic`, `log_likelihood` and `converged`.
+    """
+    _check_settings(level, starts, seed)
+    batch = ef.Batch(model, initial=initial)
+    model = batch.model
+    unknowns, quantities = read_unknowns(model, estimate), read_quantities(model.system, observe)
+    seen = read_observations(data, list(observe), start, table, model.time_unit)
+    spreads = {"noise_sd": noise_sd, "dispersion": dispersion}
+    series = as_series(seen, [quantity.incident for quantity in quantities], noise, spreads)
+    if level is not None and not _doubts.noise_is_knowable(seen, series, len(unknowns.names)):
+        level = None
+
+    problem = batch.problem(seen.clock, totals="flows", rtol=rtol, max_steps=_MAX_STEPS)
+    predict = Predictor(model, problem, solver, unknowns.places, quantities, len(seen.times))
+    likelihood = Likelihood(predict, series, unknowns.box)
+    origins = _origins(likelihood, unknowns, starts, seed)
+    if not any(np.isfinite(point.cost) for point in origins):
+        raise _unsolvable(batch, problem, solver)
+    found = estimate_from(likelihood, origins, level)
+
+    values, curves = unknowns.box.values(found.best.place), bands(likelihood, found.best, level)
+    finer = predict(values, max(_FINER * predict.rtol, _FINEST_RTOL))[0]
+    _doubts.check_series(seen, series, found.best.spreads, curves.fitted, finer)
+
+    result = ef.Result(model)
+    parameter = add_estimates(result, unknowns, series, found, level)
+    add_series(result, seen, series, quantities, list(observe.values()), found, curves)
+    add_searches(result, parameter, unknowns, origins, found)
+    result.add_states([], predict.start(values), "initial_{}", "{} at the start")
+    return result.finish()
+
+
+def _check_settings(level: Any, starts: Any, seed: Any) -> None:
+    if level is not None and not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ef.InputError(f"`level` must lie between 0 and 1, as 0.95 does, but is {level!r}.")
+    counted = isinstance(starts, numbers.Integral) and 1 <= int(starts) <= _MOST_STARTS
+    if not counted and not isinstance(starts, Mapping):
+        raise ef.InputError(
+            f"`starts` must be a count from 1 to {_MOST_STARTS}, or a mapping from name to "
+            f"values, but is {starts!r:.80}."
+        )
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ef.InputError(f"`seed` must be a whole number, 0 or more, but is {seed!r}.")
+
+
+def _origins(
+    likelihood: Likelihood, unknowns: Unknowns, starts: int | Mapping[str, Any], seed: int
+) -> list[Point]:
+    if isinstance(starts, Mapping):
+        return [likelihood(place) for place in read_starts(unknowns, starts)]
+    return choose_starts(likelihood, unknowns.box.place(unknowns.own), starts, seed)
+
+
+def _unsolvable(batch: ef.Batch, problem: ef.Problem, solver: Any) -> ef.ComputeError:
+    reason = batch.solve(problem, solver).reason
+    cause = (
+        f"With the model's own values: {reason}"
+        if reason
+        else "Narrow the bounds, and look for a root, power or quotient that has no derivative "
+        "where a state is 0."
+    )
+    return ef.ComputeError(
+        f"The model and its derivatives could not be solved from any start of the search. {cause}"
+    )

@@ -1,0 +1,146 @@
+"""What `estimate` and `observe` name in a model, as places in its flat vectors."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import epiframe as ef
+from epiframe_inference._fit._box import Box
+from epiframe_inference._fit._noise import Array
+
+INITIAL = "initial_"
+
+
+class Unknowns(NamedTuple):
+    """The numbers to estimate."""
+
+    names: list[str]
+    places: tuple[int, ...]
+    """In the parameter vector followed by the start."""
+    own: Array
+    """The model's own values."""
+    box: Box
+
+
+class Quantity(NamedTuple):
+    """What a column observes."""
+
+    place: int
+    """Among the states, then the totals of the named flows, then the outputs."""
+    incident: bool
+    """Whether the column holds its growth since the row before."""
+
+
+def read_unknowns(model: ef.Model, estimate: Any) -> Unknowns:
+    """The elements that `estimate` names, with their bounds checked against the model's."""
+    if not isinstance(estimate, Mapping) or not estimate:
+        raise ef.InputError(
+            "`estimate` must map each name to its bounds, as in {'beta': (0.1, 5)}, "
+            f"but is {estimate!r:.80}."
+        )
+    found: dict[str, tuple[int, float, float]] = {}
+    for key, bounds in estimate.items():
+        layout, prefix = _layout_of(model, key)
+        for index in layout.index(key.removeprefix(prefix)).flat:
+            if (name := prefix + layout.names[index]) in found:
+                raise ef.InputError(f"`estimate` names {name!r} twice, once within {key!r}.")
+            low, high = _bounds(key, bounds, layout.lower[index], layout.upper[index])
+            found[name] = int(index) + (model.theta.size if prefix else 0), low, high
+    places, lows, highs = zip(*found.values(), strict=True)
+    own = np.concatenate([model.theta, model.start()])[list(places)]
+    return Unknowns(list(found), places, own, Box(np.array(lows), np.array(highs), own))
+
+
+def _layout_of(model: ef.Model, key: Any) -> tuple[Any, str]:
+    params, states = model.system.params, model.system.states
+    if key in params:
+        if any(np.isin(params.index(key), params.index(ruled)).any() for ruled in model.varying):
+            raise ef.InputError(
+                f"`estimate` cannot take {key!r}, which varies in time. Give it a constant value "
+                "first, or estimate a parameter that its rule reads."
+            )
+        return params, ""
+    if key in states:
+        raise ef.InputError(
+            f"{key!r} in `estimate` is a state. For its start, use '{INITIAL}{key}'."
+        )
+    starts = [INITIAL + name for name in (*model.states, *states.names)]
+    if key not in starts:
+        known = [*model.params, *params.names, *starts]
+        raise ef.InputError.unknown("name in `estimate`", key, known)
+    return states, INITIAL
+
+
+def _bounds(key: str, bounds: Any, least: float, most: float) -> tuple[float, float]:
+    """The bounds as given; None stands for the model's own."""
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = float(least if low is None else low), float(most if high is None else high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if isinstance(bounds, str) or not -np.inf < low < high < np.inf:
+        raise ef.InputError(
+            f"estimate[{key!r}] must be finite bounds (low, high) with low < high, but is "
+            f"{bounds!r:.80}. Set a known value with with_params."
+        )
+    if low < least or high > most:
+        raise ef.InputError(
+            f"estimate[{key!r}] is {bounds!r}, outside the bounds [{least:g}, {most:g}] that the "
+            "model declares. Narrow it."
+        )
+    return low, high
+
+
+def read_starts(unknowns: Unknowns, starts: Mapping[str, Any]) -> Array:
+    """The user's own starts, as places in the box. An unknown left out has the model's value."""
+    for name in starts.keys() - set(unknowns.names):
+        raise ef.InputError.unknown("name in `starts`", name, unknowns.names)
+    box = unknowns.box
+    own = np.clip(unknowns.own, box.low, box.high)
+    try:
+        given = [starts.get(name, value) for name, value in zip(unknowns.names, own, strict=True)]
+        values = np.column_stack(np.broadcast_arrays(*given)).astype(float)
+        if values.shape[1] != len(own) or not len(values):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ef.InputError("The values in `starts` must be sequences of one length.") from None
+    for row, index in np.argwhere(~((box.low <= values) & (values <= box.high))):
+        raise ef.InputError(
+            f"`starts` has {unknowns.names[index]} = {values[row, index]:g}, outside its bounds "
+            f"[{box.low[index]:g}, {box.high[index]:g}]."
+        )
+    return box.place(values)
+
+
+def read_quantities(system: ef.System, observe: Any) -> tuple[Quantity, ...]:
+    """The quantity of each column in `observe`."""
+    if not isinstance(observe, Mapping) or not observe:
+        raise ef.InputError(
+            "`observe` must map each column to a state, an output or a named flow, as in "
+            f"{{'in_bed': 'I'}}, but is {observe!r:.80}."
+        )
+    states, flows, outputs = system.states, system.flows, system.outputs
+    # Later entries win, so a flow that shares a state's name does not hide it.
+    kinds = [
+        (flows, "cumulative_", states.size, False),
+        (flows, "", states.size, True),
+        (outputs, "", states.size + flows.size, False),
+        (states, "", 0, False),
+    ]
+    known = {
+        prefix + name: Quantity(offset + index, incident)
+        for layout, prefix, offset, incident in kinds
+        for index, name in enumerate(layout.names)
+    }
+    for column, name in observe.items():
+        if isinstance(name, str) and name in known:
+            continue
+        for layout in (layout for layout, *_ in kinds if isinstance(name, str) and name in layout):
+            raise ef.InputError(
+                f"observe[{column!r}] is the array {name!r}, but a column is one number. Name an "
+                f"element, such as {layout.names[layout.index(name).flat[0]]!r}, or add its sum "
+                "to the model as an output or a flow."
+            )
+        raise ef.InputError.unknown("state, output or flow in `observe`", name, reversed(known))
+    return tuple(known[name] for name in observe.values())

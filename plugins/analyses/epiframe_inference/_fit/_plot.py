@@ -1,0 +1,56 @@
+"""The figure of a fit: for each column, the data, the fitted series and its bands."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiframe import plotting
+
+
+def plot_fit(ds: xr.Dataset) -> Any:
+    """One panel for each observed column, above a table of the estimates."""
+    import holoviews as hv
+
+    column = plotting.named(ds, "observed").dims[0]
+    panels = [_panel(hv, ds.isel({column: k})) for k in range(ds.sizes[column])]
+    return hv.Layout([*panels, _table(hv, ds)]).opts(shared_axes=False).cols(1)
+
+
+def _panel(hv: Any, ds: xr.Dataset) -> Any:
+    def values(name: str) -> Any:
+        return plotting.named(ds, name).values
+
+    time = ds[plotting.named(ds, "observed").dims[0]]
+    x = hv.Dimension("x", label=plotting.label(time))
+    y = hv.Dimension("y", label=str(values("label")) or "value")
+    layers, shown = [], np.isfinite(values("fitted"))
+    for name, meaning, alpha in (("predicted", "prediction", 0.15), ("fitted", "confidence", 0.4)):
+        band = [
+            part[shown] for part in (time.values, values(f"{name}_lower"), values(f"{name}_upper"))
+        ]
+        label = f"{100 * values('level'):g}% {meaning} band" if values("level") > 0 else meaning
+        area = hv.Area(tuple(band), x, [y, "upper"], label=label)
+        if values("level") > 0:
+            layers.append(area.opts(color=plotting.COLOURS[0], alpha=alpha, line_width=0))
+    curve = hv.Curve((time.values, values("fitted")), x, y, label=f"fitted {values('quantity')}")
+    points = hv.Scatter((time.values, values("observed")), x, y, label="data")
+    layers.append(curve.opts(color=plotting.COLOURS[0], line_width=2, tools=["hover"]))
+    layers.append(points.opts(color=plotting.COLOURS[1], size=7, tools=["hover"]))
+    layers = [layer.opts(framewise=True) for layer in layers]
+    title = f"{ds.attrs.get('model', '')} fitted to {values('label')}"
+    return plotting.style(hv.Overlay(layers), title)
+
+
+def _table(hv: Any, ds: xr.Dataset) -> Any:
+    estimate, lower, upper, flag = (
+        plotting.named(ds, name) for name in ("estimate", "lower", "upper", "flag")
+    )
+    columns = {
+        "parameter": estimate[estimate.dims[0]].values,
+        **{str(part.name): [f"{x:.6g}" for x in part.values] for part in (estimate, lower, upper)},
+        "flag": flag.values,
+    }
+    title = f"Estimates and profile intervals; AIC {float(plotting.named(ds, 'aic')):.6g}"
+    table = hv.Table(columns, list(columns))
+    return table.opts(title=title, width=640, height=70 + 26 * len(flag), index_position=None)
