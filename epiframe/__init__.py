@@ -12,6 +12,7 @@ from epiframe._version import __version__
 if TYPE_CHECKING:
     from epiframe._analysis import Analysis, analyse
     from epiframe._batch import Batch
+    from epiframe._history import History
     from epiframe._model import Model
     from epiframe._plot import plot
     from epiframe._registry import model
@@ -30,6 +31,7 @@ _precision.use_float64()
 _LAZY = {
     "Analysis": "_analysis",
     "Batch": "_batch",
+    "History": "_history",
     "Model": "_model",
     "Problem": "_solver",
     "Result": "_result",
@@ -55,6 +57,7 @@ __all__ = [
     "EpiframeError",
     "EpiframeWarning",
     "Flow",
+    "History",
     "InputError",
     "Model",
     "Output",

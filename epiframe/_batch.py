@@ -10,6 +10,7 @@ import numpy as np
 
 from epiframe import _integrate
 from epiframe._errors import InputError
+from epiframe._history import History
 from epiframe._layout import Layout, as_floats
 from epiframe._model import Model, check_lags, require_model
 from epiframe._numerics import require_memory
@@ -103,16 +104,18 @@ class Batch:
         rtol: float | None = None,
         atol: Any = None,
         max_steps: int | None = None,
+        history: History | None = None,
     ) -> Problem:
         """The batch as a problem for a solver, with `time` in numbers or dates.
 
         `totals` adds running totals after the states: `"flows"` those of the named flows, and
-        `"infections"` one of all new infections.
+        `"infections"` one of all new infections. With a `history`, the batch is of its `model`.
         """
         model, system = self.model, self.model.system
         times, origin = read_output_times(time), None
         if is_dated(times):
-            times, origin = elapsed(times, times[0], model.time_unit), times[0]
+            origin = times[0] if history is None or history.origin is None else history.origin
+            times = elapsed(times, origin, model.time_unit)
         rates = _Rates(system, totals)
         y0 = np.zeros((self.size, rates.size))
         y0[:, : system.states.size] = self.y0
@@ -127,6 +130,7 @@ class Batch:
             self._atol(atol, y0),
             int(_number("max_steps", max_steps, _integrate.MAX_STEPS, 1, 1e15)),
             math.inf if system.autonomous else float(longest),
+            history,
         )
 
     def _atol(self, atol: Any, y0: np.ndarray) -> np.ndarray:

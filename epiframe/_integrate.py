@@ -36,6 +36,8 @@ class Paths:
     reason: str
     """The cause of the first failure."""
     solvers: tuple[str, ...]
+    stages: np.ndarray | None
+    memory: dict[str, np.ndarray]
 
 
 def default_atol(y0: np.ndarray, signed: np.ndarray) -> np.ndarray:
@@ -95,6 +97,8 @@ class _Runs:
         self.y_stop = np.full(problem.y0.shape, np.nan)
         self.reasons: dict[int, str] = {}
         self.used: dict[str, None] = {}
+        self.stages: np.ndarray | None = None
+        self.memory: dict[str, np.ndarray] = {}
 
     def attempt(self, name: str, solver: Solver, rows: np.ndarray, options: dict[str, Any]) -> None:
         if not len(rows):
@@ -108,7 +112,11 @@ class _Runs:
         else:
             self.y: np.ndarray = np.require(found.y, float, "W")
             self.delayed: np.ndarray = np.require(delayed, float, "W")
-        self.status[rows] = found.status
+        if found.stages is not None:
+            if self.stages is None:
+                self.stages = np.full((len(self.status), *found.stages.shape[1:]), np.nan)
+            self.stages[rows] = found.stages
+        self.status[rows], self.memory = found.status, found.memory
         if found.t_stop is not None:
             self.t_stop[rows], self.y_stop[rows] = found.t_stop, found.y_stop
         self.reasons |= {int(rows[row]): reason for row, reason in found.reasons.items()}
@@ -136,9 +144,11 @@ class _Runs:
             words[row], first = self._explain(row, blown[row])
         self.y[failed], self.delayed[failed] = np.nan, np.nan
         lowest[failed] = highest[failed] = np.nan
+        if self.stages is not None:
+            self.stages[failed] = np.nan
         self._check_bounds(lowest, highest)
         self._check_troughs(lowest)
-        return Paths(self.y, self.delayed, words, first, tuple(self.used))
+        return Paths(self.y, self.delayed, words, first, tuple(self.used), self.stages, self.memory)
 
     def _explain(self, row: int, blown: bool) -> tuple[str, str]:
         problem, names = self.problem.take(row), self.problem.system.states.names

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ import numpy as np
 
 from epiframe._errors import ComputeError, PluginError
 from epiframe._system import System
+
+if TYPE_CHECKING:
+    from epiframe._history import History
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,14 @@ class Problem:
     max_steps: int
     max_step: float = np.inf
     """The longest step that cannot pass over a pulse in rates that depend on time."""
-    history: Any = None
+    history: "History | None" = None
     """The past of a delay model; None holds the start constant."""
     may_yield: bool = False
     """A stiff solver is waiting: an explicit one may stop early, with the status `STIFF`."""
+    keep_stages: bool = False
+    """Whether `Solution.stages` is wanted."""
+    keep_memory: bool = False
+    """Whether `Solution.memory` is wanted."""
 
     @property
     def system(self) -> System:
@@ -104,6 +111,10 @@ class Solution:
     """For a delay model, the delayed values at each output time."""
     reasons: dict[int, str] = field(default_factory=dict)
     """The solver's own account of each failed run, by row."""
+    stages: Any = None
+    """The stages of the delays that have them, at each output time: by delay, stage and element."""
+    memory: dict[str, Any] = field(default_factory=dict)
+    """Flat arrays with which to go on from the end of a single run; see `History.memory`."""
 
 
 class Solver(ABC):
@@ -131,6 +142,7 @@ class Solver(ABC):
         delayed = np.full((*y.shape[:2], problem.system.delays.size), np.nan)
         status, reasons = np.full(count, Solution.FAILED), {}
         t_stop, y_stop = np.full(count, np.nan), np.full((count, size), np.nan)
+        stages, memory = None, {}
         for row in range(count):
             try:
                 run = self.solve(problem.take(row))
@@ -148,4 +160,10 @@ class Solver(ABC):
                 t_stop[row], y_stop[row] = run.t_stop, run.y_stop
             if run.delayed is not None:
                 delayed[row] = run.delayed
-        return Solution(y, status, t_stop, y_stop, delayed, reasons)
+            if run.stages is not None:
+                stages = (
+                    np.full((count, *np.shape(run.stages)), np.nan) if stages is None else stages
+                )
+                stages[row] = run.stages
+            memory = run.memory if count == 1 else {}
+        return Solution(y, status, t_stop, y_stop, delayed, reasons, stages, memory)

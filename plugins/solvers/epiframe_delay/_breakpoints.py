@@ -1,0 +1,50 @@
+"""The discontinuities that lags send forward.
+
+A jump at time e returns, one derivative smoother each time, at e plus every sum of lags. Each such
+sum keeps a pointer into the sorted jumps, so the next breakpoint is a minimum over the sums: no
+list of breakpoints is built or sorted, and a breakpoint is differentiable in the lags.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe_delay._table import Array
+
+# A jump in the state that has passed through five lags is beyond what order 5 can see.
+DEPTH = 5
+# With many lags the sums outnumber the steps. The deepest are then left to step-size control.
+MOST_SUMS = 300
+
+
+@functools.cache
+def multiples(lags: int) -> np.ndarray:
+    """How often each lag occurs in each sum. The empty sum comes first, then each lag alone."""
+    sums: list[tuple[int, ...]] = []
+    for depth in range(DEPTH + 1):
+        level = list(itertools.combinations_with_replacement(range(lags), depth))
+        if depth > 1 and len(sums) + len(level) > MOST_SUMS:
+            break
+        sums += level
+    return np.array([np.bincount(np.array(s, int), minlength=lags) for s in sums], float)
+
+
+def first_pointers(jumps: Array, sums: Array, start: Array) -> Array:
+    """For each sum, the first jump whose echo is not before the start."""
+    pointers = jnp.sum(jumps + sums[:, None] < start, axis=1)
+    return pointers.at[0].set(jnp.sum(jumps <= start))
+
+
+def passed(pointers: Array, echoes: Array, t: Array, blur: Array, lags: int) -> Array:
+    """The pointers after landing on the earliest of `echoes`, at time `t`.
+
+    The rates jump at an echo through no lag or one. Where such echoes coincide they are passed
+    one at a time, by steps of length zero, because each moves differently when a lag changes and
+    the derivative needs them all. Deeper echoes are passed together.
+    """
+    index = jnp.arange(len(pointers))
+    return pointers + ((index == jnp.argmin(echoes)) | ((index > lags) & (echoes <= t + blur)))

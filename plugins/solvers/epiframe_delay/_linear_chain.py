@@ -1,0 +1,171 @@
+"""The linear chain trick: a model's Erlang delays, rewritten as ordinary states."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import epiframe as ef
+from epiframe_delay import _stages
+from epiframe_delay._equations import chain_output, chain_rates, chains
+
+# How closely a history is followed where it is too noisy for full precision.
+HISTORY_RTOL = 1e-9
+
+
+def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.Model:
+    """The model with the stages of its delays as states.
+
+    A delay `d` with `stages=k` becomes a state `d` along the dim `d_stage`, with the elements
+    `d_1` to `d_k`. Stages that carry infection are infected states. Fixed lags stay as they are,
+    so the result is an ordinary model unless there are some.
+
+    Args:
+        model: A model with delays.
+        history: Its past, as for `simulate`. By default its start is held constant.
+        start: The time at which the history ends.
+
+    Returns:
+        A model whose start holds the integrals of the history under each stage's kernel. They
+        follow the parameters.
+    """
+    batch = ef.Batch(model)  # refuses what is not a model
+    if not model.system.stages and history is None:
+        return model
+    if history is not None:
+        history = ef.History(model, history, start)
+        model, start = history.model, history.start
+    if not chains(model.system):
+        raise ef.InputError(
+            f"The delays of {model.name!r} are all fixed lags, which no chain equals. To "
+            "approximate them, give each Delay stages=20 or so."
+        )
+    start = float(batch.problem([start, start + 1]).times[0]) if history is None else start
+
+    given = model.arguments
+    delays = {name: delay for name, delay in given["delays"].items() if delay.stages is not None}
+
+    def seen(function: Any) -> Any:
+        return function and (lambda t, y, p: function(t, _View(delays, t, y, p), p))
+
+    rates = {name: _rates(name, delay) for name, delay in delays.items()}
+    changes: dict[str, Any] = {
+        "states": given["states"] | {name: _state(model, name, d) for name, d in delays.items()},
+        "coords": {dim: labels for dim, labels in model.coords.items() if _needed(model, dim)}
+        | {f"{name}_stage": np.arange(1, delay.stages + 1) for name, delay in delays.items()},
+        "delays": {name: delay for name, delay in given["delays"].items() if name not in delays},
+        "outputs": {
+            name: replace(output, function=seen(output.function), dims=field.dims)
+            for (name, output), field in zip(
+                given["outputs"].items(), model.system.outputs, strict=False
+            )
+        },
+        "infected": [*given["infected"], *_infected(model)],
+        "new_infections": seen(given["new_infections"]),
+        "initial": _initial(model, history, start),
+    }
+    if (rhs := seen(given["rhs"])) is not None:
+        changes["rhs"] = lambda t, y, p: {**rhs(t, y, p), **{n: rates[n](t, y, p) for n in rates}}
+    else:
+        # Net outflows, because a flow into an infected stage would count as a new infection.
+        changes["flows"] = [replace(flow, rate=seen(flow.rate)) for flow in given["flows"]] + [
+            ef.Flow(name, None, lambda t, y, p, rate=rate: -rate(t, y, p))  # type: ignore[misc]
+            for name, rate in rates.items()
+        ]
+    return ef.Model(**given | changes).with_params(**model.varying)
+
+
+def _needed(model: ef.Model, dim: str) -> bool:
+    """Whether the new model must declare `dim`; the second dim of a square array follows."""
+    return dim in model.arguments["coords"] or dim.removesuffix(
+        "_to"
+    ) not in model.coords.keys() - {dim}
+
+
+class _View:
+    """The `y` of the original model's functions, in which a delay's name means its last stage."""
+
+    def __init__(self, delays: dict[str, ef.Delay], t: Any, y: Any, p: Any) -> None:
+        self.__y = y
+        for name, delay in delays.items():
+            output = chain_output(y[name], _source(delay, t, y, p), _number(delay.mean, p))
+            vars(self)[name] = output
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__y, name)
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__y)
+
+
+def _source(delay: ef.Delay, t: Any, y: Any, p: Any) -> Any:
+    source = delay.source
+    return jnp.asarray(y[source] if isinstance(source, str) else source(t, y, p), float)
+
+
+def _number(given: Any, p: Any) -> Any:
+    return jnp.asarray(
+        p[given] if isinstance(given, str) else given(p) if callable(given) else given
+    )
+
+
+def _rates(name: str, delay: ef.Delay) -> Callable[..., Any]:
+    return lambda t, y, p: chain_rates(
+        y[name], _source(delay, t, y, p), _number(delay.mean, p), _number(delay.decay, p)
+    )
+
+
+def _state(model: ef.Model, name: str, delay: ef.Delay) -> ef.State:
+    field = model.system.delays[name]
+    positive = isinstance(delay.source, str) and np.all(field.bounds[0] >= 0)
+    bounds = (0 if positive else None, None)
+    return ef.State((f"{name}_stage", *field.dims), bounds, field.units, field.long_name)
+
+
+def _infected(model: ef.Model) -> list[str]:
+    """The stages of each source that depends on the infected, and is 0 without them."""
+    system, theta = model.system, np.nan_to_num(model.theta)
+    if not system.infected.any():
+        return []
+    somewhere = np.clip(np.linspace(0.3, 0.7, system.states.size), system.states.lower, None)
+    without, marked = (
+        np.asarray(system.sources(0.0, np.where(system.infected, value, somewhere), theta))
+        for value in (0.0, np.nan)
+    )
+    carries, names = (without == 0) & np.isnan(marked), []
+    for chain in chains(system):
+        if carries[chain.elements].all():
+            names.append(chain.name)
+            continue
+        elements = itertools.compress(system.delays.names[chain.elements], carries[chain.elements])
+        for element, stage in itertools.product(elements, range(1, chain.length + 1)):
+            names.append(f"{chain.name}_{stage}{element.removeprefix(chain.name)}")
+    return names
+
+
+def _initial(model: ef.Model, history: ef.History | None, start: float) -> Callable[[Any], Any]:
+    system = model.system
+
+    def initial(p: Any) -> dict[str, Any]:
+        own = [jnp.ravel(p[field.name]) for field in system.params]
+        theta = jnp.concatenate([*own, model.theta[system.params.size :]])
+        y = model.start(theta)
+        if _stages.is_known(theta):
+            known = np.asarray(theta)[None], np.asarray(y)[None]
+            stages = _stages.starts(system, start, history, *known, HISTORY_RTOL)[0]
+        else:
+            stages = _stages.traced_starts(system, start, history, theta, y, HISTORY_RTOL)
+        return system.states.unpack(y) | {
+            chain.name: stages[chain.places].reshape(-1, *system.delays[chain.name].shape)
+            for chain in chains(system)
+        }
+
+    return initial

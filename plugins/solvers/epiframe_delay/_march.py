@@ -1,0 +1,253 @@
+"""The method of steps for one run: adaptive steps that land on every breakpoint.
+
+The whole run is one JAX loop that can be differentiated in forward mode. Step sizes carry no
+derivative, except that a step onto a breakpoint moves with it.
+"""
+
+from __future__ import annotations
+
+from math import comb
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import epiframe as ef
+from epiframe_delay import _breakpoints, _explicit, _implicit, _reading, _ring, _table
+from epiframe_delay._equations import Equations
+from epiframe_delay._past import Past
+from epiframe_delay._reading import Run, Step
+from epiframe_delay._ring import Ring
+from epiframe_delay._table import Array
+
+# Beside the statuses of a Solution.
+RUNNING, RING_FULL = -1, -2
+
+ORDER = 5
+SAFETY, MOST_SHRINK, MOST_GROWTH = 0.85, 0.2, 8.0
+FIRST_STEP = 1e-5  # of the whole span; too small costs a few steps, too large a few rejections
+# Steps longer than a lag take several passes, which pays only if they are this much longer.
+WORTH_OVERLAP = 3.0
+# A run is handed to the implicit method once this many more steps were stiff than not, and the
+# steps still to come would cost more than the implicit method's far dearer ones.
+STIFF_RUN, STIFF_STEPS_TO_COME = 30, 20_000
+# The last step's polynomial predicts the next, if that is at most this many times as long.
+MOST_EXTRAPOLATION = 5.0
+_SHIFT = np.array([[comb(j, i) for j in range(5)] for i in range(5)], float)
+
+
+class Settings(NamedTuple):
+    """The choices that shape the compiled loop."""
+
+    implicit: bool
+    capacity: int
+    keep_stages: bool
+    keep_ring: bool
+
+
+class Inputs(NamedTuple):
+    """What all runs of a batch share."""
+
+    times: Array
+    past: Past
+    rtol: Array
+    max_steps: Array
+    max_step: Array
+    may_yield: Array
+
+
+class Outcome(NamedTuple):
+    """The run got as far as `t_stop`, and the paths are NaN beyond. `y_stop` has the stages too."""
+
+    y: Array
+    delayed: Array
+    stages: Array
+    status: Array
+    t_stop: Array
+    y_stop: Array
+    ring: Ring | None
+
+
+class _Loop(NamedTuple):
+    t: Array
+    y: Array
+    h: Array  # the step that error control asks for
+    last: Array  # the last accepted step's quartic, and its length
+    last_h: Array
+    ring: Ring
+    cursors: Array
+    pointers: Array
+    written: Array
+    outputs: Array
+    attempts: Array
+    stiff_run: Array
+    status: Array
+
+
+def march(
+    equations: Equations,
+    settings: Settings,
+    inputs: Inputs,
+    theta: Array,
+    initial: Array,
+    atol: Array,
+    jumps: Array,
+) -> Outcome:
+    """Solve one run."""
+    start, end = inputs.times[0], inputs.times[-1]
+    lags, discounts = equations.lags(theta), equations.discounts(theta)
+    states = initial[: equations.system.states.size]
+    run = Run(equations, theta, lags, discounts, start, states, inputs.past, jumps, blur=None)
+    sums = _explicit.combine(_breakpoints.multiples(len(lags)), lags[:, None])[:, 0]
+
+    # Only a traced run can fail these: any other has been refused with a message.
+    oldest = start - jnp.max(lags)
+    covered = oldest + _table.resolution(oldest, start) >= inputs.past.earliest()
+    status = jnp.where(covered & jnp.all(lags >= 0), RUNNING, ef.Solution.FAILED)
+
+    size = len(initial)
+    kept = size if settings.keep_stages else equations.rates.size
+    width = len(discounts) + kept
+    loop = _Loop(
+        t=start,
+        y=initial,
+        h=jnp.maximum(FIRST_STEP * (end - start), 1e3 * _table.resolution(start, end)),
+        last=jnp.zeros((5, size)),
+        last_h=jnp.array(0.0),
+        ring=_ring.empty(settings.capacity, len(states)),
+        cursors=jnp.zeros(len(lags), int),
+        pointers=_breakpoints.first_pointers(jumps, sums, start),
+        written=jnp.array(0),
+        outputs=jnp.full((len(inputs.times), width), jnp.nan),
+        attempts=jnp.array(0),
+        stiff_run=jnp.array(0),
+        status=status.astype(int),
+    )
+    loop = jax.lax.while_loop(
+        lambda loop: loop.status == RUNNING,
+        lambda loop: _advance(run, settings, inputs, sums, atol, loop),
+        loop,
+    )
+    delayed, y, stages = jnp.split(
+        loop.outputs, [len(discounts), len(discounts) + equations.rates.size], axis=1
+    )
+    ring = loop.ring if settings.keep_ring else None
+    return Outcome(y, delayed, stages, loop.status, loop.t, loop.y, ring)
+
+
+def _advance(
+    run: Run, settings: Settings, inputs: Inputs, sums: Array, atol: Array, loop: _Loop
+) -> _Loop:
+    """Attempt one step."""
+    end, lags = inputs.times[-1], len(run.lags)
+    reach = jnp.max(run.lags)
+    reach = jnp.minimum(reach, end - run.start) if run.past.table is None else reach
+    latest = jnp.abs(loop.t) + jnp.minimum(loop.h, end - loop.t) + reach
+    run = run._replace(blur=jax.lax.stop_gradient(_table.resolution(run.start, latest)))
+    step = Step(loop.t, loop.h, loop.y, loop.ring, loop.cursors, loop.pointers[: lags + 1])
+    h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))
+    echoes = run.jumps[loop.pointers] + sums
+    echo = echoes[jnp.argmin(echoes)]
+    final = echo >= end - run.blur
+    gap = jnp.where(final, end, echo) - loop.t
+    lands = gap <= h + 4 * run.blur
+    step = step._replace(h=jnp.where(lands, _reading.with_value(gap, jnp.maximum(gap, 0.0)), h))
+
+    def scale(y: Array) -> Array:
+        return atol + inputs.rtol * jnp.maximum(jnp.abs(loop.y), jnp.abs(y))
+
+    method = _implicit if settings.implicit else _explicit
+    attempt = method.attempt(run, step, _guess(loop, step.h), scale)
+    # A maximum may drop NaN on the CPU, so the values are checked apart from the error.
+    error = jnp.where(jnp.all(jnp.isfinite(attempt.quartic)), attempt.error, jnp.inf)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    accepted = error <= 1
+    finished = accepted & lands & final
+
+    factor = jnp.clip(SAFETY * error ** (-1 / ORDER), MOST_SHRINK, MOST_GROWTH)
+    next_h = jax.lax.stop_gradient(step.h) * factor
+    # A step that was cut short and went well says nothing against the longer one.
+    cut_short = accepted & (step.h < loop.h) & (factor >= 1)
+    next_h = jnp.where(cut_short, jnp.maximum(next_h, loop.h), next_h)
+
+    t = jnp.where(accepted, loop.t + step.h, loop.t)
+    until = jnp.where(finished, jnp.inf, t)
+    written, outputs = _write(run, inputs.times, step, attempt.quartic, until, loop)
+    stored = accepted & (step.h > run.blur)
+    quartic = attempt.quartic[:, : len(run.initial)]
+    ring = _ring.append(loop.ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
+    cursors = _ring.locate(ring, loop.cursors, t + run.blur - run.lags)
+    passed = _breakpoints.passed(loop.pointers, echoes, t, run.blur, lags)
+    stiff_run = jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN)
+
+    full = _ring.is_full(ring, cursors)
+    slow = full | (end - t > STIFF_STEPS_TO_COME * next_h)
+    status = jnp.array(RUNNING, int)
+    for condition, outcome in [  # the last that holds wins
+        (loop.attempts + 1 >= inputs.max_steps, ef.Solution.MAX_STEPS),
+        (full, RING_FULL),
+        (inputs.may_yield & slow & (stiff_run >= STIFF_RUN), ef.Solution.STIFF),
+        (next_h < 4 * run.blur, ef.Solution.STALLED),
+        (finished, ef.Solution.OK),
+    ]:
+        status = jnp.where(condition, outcome, status)
+    return _Loop(
+        t=t,
+        y=jnp.where(accepted, attempt.y, loop.y),
+        h=next_h,
+        last=jnp.where(accepted, attempt.quartic, loop.last),
+        last_h=jnp.where(accepted, jnp.where(lands, 0.0, h), loop.last_h),
+        ring=ring,
+        cursors=cursors,
+        pointers=jnp.where(accepted & lands, passed, loop.pointers),
+        written=written,
+        outputs=outputs,
+        attempts=loop.attempts + 1,
+        stiff_run=stiff_run,
+        status=status,
+    )
+
+
+def _step_size(run: Run, step: Step, settings: Settings, max_step: Array) -> Array:
+    """The step that error control asks for, shortened to suit the lags and what they read."""
+    h = jnp.minimum(step.h, max_step)
+    if not settings.implicit:
+        shortest = jnp.min(run.lags)
+        h = jnp.where(h < WORTH_OVERLAP * shortest, jnp.minimum(h, shortest), h)
+    horizon = _ring.horizon(step.ring, step.cursors)
+    if (table := run.past.table) is not None:
+        # Within a piece the history is smooth; between two it may have a kink.
+        piece = _table.locate(table, step.t - run.lags + 4 * run.blur)
+        edge = jnp.where(piece < len(table.series) - 1, table.breaks[piece + 1], jnp.inf)
+        horizon = jnp.where(_reading.in_history(run, step), edge, horizon)
+    return jnp.minimum(h, jnp.min(horizon + run.lags) - step.t)
+
+
+def _guess(loop: _Loop, h: Array) -> Array:
+    """A first guess at the next step's quartic: the last one continued, or else a constant."""
+    usable = h < MOST_EXTRAPOLATION * loop.last_h
+    ratio = jnp.where(usable, h / loop.last_h, 0.0)
+    powers = jnp.stack([ratio**power for power in range(1, 5)])
+    rising = powers[:, None] * _explicit.combine(_SHIFT[1:], loop.last)
+    return jnp.concatenate([loop.y[None], rising])
+
+
+def _write(
+    run: Run, times: Array, step: Step, quartic: Array, until: Array, loop: _Loop
+) -> tuple[Array, Array]:
+    """Fill in the output times before `until` from the step's dense output."""
+
+    def write_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, outputs = carry
+        fraction = (times[index] - step.t) / jnp.maximum(step.h, run.blur)
+        y, reading = _ring.horner(quartic, fraction), _reading.read(run, step, fraction)
+        lagged = _reading.lagged(run, reading, y, quartic)
+        delayed = run.equations.delayed(reading.time, y, run.theta, lagged)
+        row = jnp.concatenate([delayed, y])[: outputs.shape[1]]
+        return index + 1, outputs.at[index].set(row)
+
+    def due(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < len(times)) & (times[carry[0]] < until)
+
+    return jax.lax.while_loop(due, write_one, (loop.written, loop.outputs))

@@ -1,0 +1,81 @@
+"""The recent steps of a run, as quartics in a ring that newer steps overwrite.
+
+Each lag keeps a cursor at the step it is reading. A step is overwritten only once every cursor
+has passed it, so memory follows the longest lag and not the length of the run.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from epiframe_delay._table import Array
+
+DEGREE = 4
+# One step may read at most this many stored steps. Without the limit, a long step through a quiet
+# spell could pass over the echo of a sharp event with none of its stages seeing it.
+MOST_STEPS_READ = 8
+
+
+class Ring(NamedTuple):
+    """Step `i` of the `count` so far is in row `i % capacity`: start, length, then its quartic."""
+
+    rows: Array
+    count: Array
+
+
+def width(size: int) -> int:
+    return 2 + (DEGREE + 1) * size
+
+
+def empty(capacity: int, size: int) -> Ring:
+    return Ring(jnp.ones((capacity, width(size))), jnp.array(0))
+
+
+def append(ring: Ring, t: Array, h: Array, quartic: Array, keep: Array) -> Ring:
+    """Store a step if `keep`. The free row is written either way, which needs no branch."""
+    row = jnp.concatenate([jnp.stack([t, h]), quartic.ravel()])
+    return Ring(ring.rows.at[_row(ring, ring.count)].set(row), ring.count + keep)
+
+
+def is_full(ring: Ring, cursors: Array) -> Array:
+    return ring.count - jnp.min(cursors) >= len(ring.rows) - 1
+
+
+def horizon(ring: Ring, cursors: Array) -> Array:
+    """The latest time that the next step may read through each cursor."""
+    last = cursors + MOST_STEPS_READ
+    return jnp.where(last < ring.count, ring.rows[_row(ring, last), 0], jnp.inf)
+
+
+def locate(ring: Ring, cursors: Array, t: Array) -> Array:
+    """The stored step that holds `t`, by bisection from the cursors to just past the horizon."""
+    step = cursors
+    for power in reversed(range(MOST_STEPS_READ.bit_length())):
+        later = step + 2**power
+        reached = (later < ring.count) & (ring.rows[_row(ring, later), 0] <= t)
+        step = jnp.where(reached, later, step)
+    return step
+
+
+def evaluate(ring: Ring, step: Array, t: Array) -> Array:
+    return interpolate(ring.rows[_row(ring, step)], t)
+
+
+def interpolate(rows: Array, t: Array) -> Array:
+    """The state at times `t`, each from its own row."""
+    quartics = rows[..., 2:].reshape(*rows.shape[:-1], DEGREE + 1, -1)
+    return horner(quartics, (t - rows[..., 0]) / rows[..., 1])
+
+
+def horner(quartic: Array, fraction: Array) -> Array:
+    """The state at a `fraction` of a step, from coefficients in rising powers of that fraction."""
+    value = quartic[..., DEGREE, :]
+    for power in reversed(range(DEGREE)):
+        value = value * fraction[..., None] + quartic[..., power, :]
+    return value
+
+
+def _row(ring: Ring, step: Array) -> Array:
+    return step & (len(ring.rows) - 1)  # the capacity is a power of two

@@ -1,0 +1,133 @@
+"""The method of steps as a solver, for any model with a fixed lag."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import epiframe as ef
+from epiframe._numerics import compile_loop, map_runs, require_memory
+from epiframe_delay import _past, _ring, _stages, _table
+from epiframe_delay._equations import Equations, chains
+from epiframe_delay._march import RING_FULL, Inputs, Outcome, Settings, march
+from epiframe_delay._past import Past
+from epiframe_delay._table import Array
+
+# How many steps may fall within the longest lag. A run that needs more is repeated with a larger
+# ring; a traced run cannot be, so it starts with one.
+CAPACITY, TRACED_CAPACITY, GROWTH = 2**12, 2**14, 16
+# A chunk of runs is sized to keep its results in the processor's cache.
+CHUNK_VALUES, LARGEST_CHUNK = 200_000, 32
+
+_march_one = compile_loop(march, static_argnums=(0, 1))
+
+
+class MethodOfSteps(ef.Solver):
+    differentiable = True
+
+    def __init__(self, priority: float, summary: str, stiff: bool = False) -> None:
+        self.priority, self.__doc__, self.stiff = priority, summary, stiff
+
+    def accepts(self, system: ef.System) -> bool:
+        return None in system.stages
+
+    def solve(self, problem: ef.Problem) -> ef.Solution:
+        if not _past.is_traced(problem):
+            return solve_as_batch(self, problem)
+        equations, history, past = Equations(problem.rates), problem.history, Past()
+        if history is not None:
+            reach = float(_longest_lags(equations, history.model.theta[None])[0])
+            past = _past.sample_generously(history, reach, problem.rtol)
+        y0, atol = _stages.expand(problem)
+        jumps = jnp.concatenate([problem.system.jumps(problem.theta), _own_jumps(problem, past)])
+        # Sorting by rank, because a call to XLA's sort would keep the caller's loop from fusing.
+        index = np.arange(len(jumps))
+        before = (jumps < jumps[:, None]) | (jumps == jumps[:, None]) & (index < index[:, None])
+        jumps = jnp.zeros_like(jumps).at[jnp.sum(before, axis=1)].set(jumps)
+        settings = Settings(self.stiff, TRACED_CAPACITY, problem.keep_stages, False)
+        run = problem.theta, y0, atol, jumps
+        found = _march_one(equations, settings, _inputs(problem, past), *run)
+        status = jnp.where(found.status == RING_FULL, ef.Solution.FAILED, found.status)
+        return _solution(problem, found._replace(status=status))
+
+    def solve_batch(self, problem: ef.Problem) -> ef.Solution:
+        equations, count = Equations(problem.rates), len(problem.y0)
+        reach = float(_longest_lags(equations, problem.theta).max())
+        past = _past.recall(problem.history, reach)
+        past = past or _past.sample(problem.history, reach, problem.rtol)
+        y0, atol = _stages.expand(problem)
+        own = np.tile(_own_jumps(problem, past), (count, 1))
+        jumps = np.sort(np.hstack([_jumps(problem.system, problem.theta), own]))
+
+        inputs, runs = _inputs(problem, past), (problem.theta, y0, atol, jumps)
+        keep = problem.keep_memory and count == 1
+        settings = Settings(self.stiff, CAPACITY, problem.keep_stages, keep)
+        values = len(problem.times) * y0.shape[1]
+        chunk = int(np.clip(CHUNK_VALUES // values, 1, LARGEST_CHUNK))
+        found = map_runs(march, [equations, settings], [inputs], runs, chunk)
+        while len(full := np.flatnonzero(found.status == RING_FULL)):
+            settings = settings._replace(capacity=GROWTH * settings.capacity)
+            require_memory(
+                3 * 8.0 * settings.capacity * _ring.width(problem.system.states.size),
+                "The steps within the longest lag",
+                "Use a larger rtol=, or a shorter lag.",
+            )
+            again = map_runs(march, [equations, settings], [inputs], [x[full] for x in runs], chunk)
+            found = again if len(full) == count else _merged(found, full, again)
+
+        memory = {}
+        if keep and found.status[0] == ef.Solution.OK:
+            ring = jax.tree.map(lambda leaf: leaf[0], found.ring)
+            memory = _past.record(problem.take(0), past, ring, reach)
+            if chains(problem.system):
+                memory |= _stages.record(problem, found.y_stop[0])
+        return replace(_solution(problem, found), memory=memory)
+
+
+def solve_as_batch(solver: ef.Solver, problem: ef.Problem) -> ef.Solution:
+    """One run, by way of the solver's checked and self-correcting path for batches."""
+    rows = {name: np.asarray(getattr(problem, name))[None] for name in ("y0", "theta", "atol")}
+    found = solver.solve_batch(replace(problem, **rows))
+    names = ("y", "status", "t_stop", "y_stop", "delayed", "stages")
+    arrays = {name: getattr(found, name) for name in names}
+    return replace(found, **{name: x[0] for name, x in arrays.items() if x is not None})
+
+
+def _longest_lags(equations: Equations, thetas: np.ndarray) -> np.ndarray:
+    with jax.ensure_compile_time_eval():
+        means = np.asarray(_stages.kernels(equations.system, thetas)[0])
+    return means[:, equations.fixed].max(axis=1)
+
+
+def _jumps(system: ef.System, thetas: np.ndarray) -> np.ndarray:
+    """The model's jumps in each run. A schedule's times are the same in all of them."""
+    return np.tile(np.asarray(system.jumps(thetas[0])), (len(thetas), 1))
+
+
+def _own_jumps(problem: ef.Problem, past: Past) -> Array:
+    """The start and the jumps of the history, between infinities that pad to a few lengths."""
+    found = np.empty(0) if past.table is None else _table.jumps(_table.unpadded(past.table))
+    padding = np.full(_table.padded_length(len(found) + 1, 4) - len(found), np.inf)
+    xp = jnp if isinstance(problem.times, jax.core.Tracer) else np
+    return xp.concatenate([np.r_[-np.inf, found], problem.times[:1], padding])
+
+
+def _inputs(problem: ef.Problem, past: Past) -> Inputs:
+    controls = problem.rtol, problem.max_steps, problem.max_step, problem.may_yield
+    return Inputs(problem.times, past, *controls)
+
+
+def _merged(found: Outcome, rows: np.ndarray, again: Outcome) -> Outcome:
+    for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+        whole[rows] = part
+    return found
+
+
+def _solution(problem: ef.Problem, found: Any) -> ef.Solution:
+    y_stop = found.y_stop[..., : problem.rates.size]
+    stages = found.stages if problem.keep_stages else None
+    return ef.Solution(found.y, found.status, found.t_stop, y_stop, found.delayed, stages=stages)
