@@ -34,10 +34,3 @@ class Box:
     def place(self, values: Array) -> Array:
         """The place in the box that is nearest to these values."""
         return np.clip((np.arcsinh(values / self._knee) - self._origin) / self._span, 0, 1)
-
-
-def latin_hypercube(count: int, size: int, seed: int) -> Array:
-    """Places that cover the range of every coordinate evenly."""
-    generator = np.random.default_rng(seed)
-    strata = generator.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
-    return (strata + generator.random((count, size))) / count

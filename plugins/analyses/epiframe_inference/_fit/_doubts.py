@@ -7,10 +7,15 @@ import numpy as np
 import epiframe as ef
 from epiframe_inference._fit._data import Observations
 from epiframe_inference._fit._estimate import Estimate
-from epiframe_inference._fit._likelihood import Series
+from epiframe_inference._fit._likelihood import Likelihood, Series
 from epiframe_inference._fit._noise import SIGMA_FLOOR, Array
+from epiframe_inference._fit._search import Mask
 
 _FLAGS = {  # the first that holds is an unknown's flag
+    "not_smooth": (
+        "The derivatives by {} miss a jump in the rates, so the fit may be wrong. Replace a switch "
+        "whose time depends on an estimate by a steep smooth step, such as jnp.tanh."
+    ),
     "confounded": (
         "The data cannot identify {}: other values fit exactly as well, once the rest adjust. "
         "Fix one of them, or observe another series."
@@ -26,24 +31,43 @@ _FLAGS = {  # the first that holds is an unknown's flag
     ),
     "not_converged": "The interval of {} did not converge, and may be wrong.",
 }
-_WORSE_THAN_CONSTANT = 10.0  # in log-likelihood: far beyond chance, even for a flat series
+_WORSE_THAN_CONSTANT = 4.0  # in log-likelihood: chance gives this to 1 in 200 flat series
 _SOLVER_ERROR = 0.1  # in standard deviations of the data
+_NUDGE = 1e-4  # of the box: far above the solver's error, and far within a smooth model's bends
+_MISSED_SHARE = 0.05
+_GLOBAL_ERROR = 1e3  # times the tolerance of a step, at most
 _NO_COUNT = 1e-6  # a mean at which one case would be a one-in-a-million event
 
 
-def flags(found: Estimate, names: list[str]) -> np.ndarray:
+def rough(likelihood: Likelihood, place: Array, rtol: float) -> Mask:
+    """Which unknowns, when nudged, move the means otherwise than their derivatives say."""
+    means, slopes = likelihood.means(place)
+    floor, found = _GLOBAL_ERROR * rtol * np.linalg.norm(means, axis=1), []
+    for index, nudge in enumerate(np.where(place < 0.5, _NUDGE, -_NUDGE)):
+        moved, later = likelihood.means(place + nudge * (np.arange(len(place)) == index))
+        foretold = nudge * (slopes + later)[..., index] / 2
+        change, miss = np.linalg.norm([moved - means, moved - means - foretold], axis=2)
+        found.append((miss > _MISSED_SHARE * change + floor).any())
+    return np.array(found)
+
+
+def flags(found: Estimate, rough: Mask, names: list[str]) -> np.ndarray:
     """A word for each unknown, empty if all is well; and a warning for each word used."""
-    masks = [found.confounded, found.at_bound, found.open, found.rivalled, found.unsure]
+    masks = [rough, found.confounded, found.at_bound, found.open, found.rivalled, found.unsure]
     words = np.select(masks, list(_FLAGS), "")
     for word, message in _FLAGS.items():
         if flagged := [name for name, own in zip(names, words, strict=True) if own == word]:
             ef.warn(message.format(", ".join(flagged)))
-    if not found.converged:
-        ef.warn(
-            "The search for the best fit did not converge, so the estimates may be wrong. "
-            "Narrow the bounds, or give more `starts`."
-        )
     return words
+
+
+def check_search(converged: bool, confirmed: bool) -> None:
+    """Warn if the best fit may not be the best there is."""
+    remedy = "Narrow the bounds, or give more `starts`."
+    if not converged:
+        ef.warn(f"The search for the best fit did not converge, so it may be wrong. {remedy}")
+    elif not confirmed:
+        ef.warn(f"Only one search reached the best fit, so a better one may exist. {remedy}")
 
 
 def noise_is_knowable(seen: Observations, series: Sequence[Series], unknowns: int) -> bool:

@@ -1,18 +1,15 @@
-"""The estimation on plain arrays: starts, searches, intervals and a verdict on each unknown."""
+"""From the ends of the searches to the best fit, its intervals and a verdict on each unknown."""
 
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from epiframe_inference._fit._box import latin_hypercube
 from epiframe_inference._fit._likelihood import Point
 from epiframe_inference._fit._noise import Array
 from epiframe_inference._fit._profile import BetterFitError, End, confounded, interval_end
 from epiframe_inference._fit._search import NEGLIGIBLE_GAIN, Found, Mask, Objective, minimise
 
-_TRIED_PER_START = 8  # one run costs a tenth of a search, and most of a box is hopeless
-_ROUGH_GAIN = 1e-5  # enough to rank the searches; only the best is then polished
 _MAX_RESTARTS = 5
 _SAME_PLACE = 1e-2  # of the box
 _ON_FACE = 1e-7  # of the box
@@ -23,7 +20,6 @@ class Estimate(NamedTuple):
 
     best: Point
     converged: bool
-    searches: list[Found]
     lower: Array
     upper: Array
     confounded: Mask
@@ -44,18 +40,8 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def choose_starts(objective: Objective, own: Array, count: int, seed: int) -> list[Point]:
-    """The model's own values, and the most promising of many places spread over the box."""
-    starts = [objective(own)]
-    if count > 1:
-        places = latin_hypercube(_TRIED_PER_START * count, len(own), seed)
-        starts += sorted(map(objective, places), key=lambda point: point.cost)[: count - 1]
-    return starts
-
-
-def estimate_from(objective: Objective, starts: list[Point], level: float | None) -> Estimate:
-    """Search from each start, of which one at least has a finite cost, and profile the best."""
-    searches = [minimise(objective, start, enough=_ROUGH_GAIN) for start in starts]
+def estimate_from(objective: Objective, searches: list[Found], level: float | None) -> Estimate:
+    """Polish the best of the searches, which has a finite cost, and profile it."""
     leader = min((found.point for found in searches), key=lambda point: point.cost)
     for _ in range(_MAX_RESTARTS):
         found = minimise(objective, leader)
@@ -87,7 +73,7 @@ def _judged(
     lower, upper = np.array([[end.place for end in pair] for pair in ends]).T
     unsure = np.array([not all(end.converged for end in pair) for pair in ends])
     return Estimate(
-        best, found.converged, searches, lower, upper, tangled, np.array(opened), rivalled, unsure
+        best, found.converged, lower, upper, tangled, np.array(opened), rivalled, unsure
     )
 
 

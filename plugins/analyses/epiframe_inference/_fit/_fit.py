@@ -5,20 +5,20 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import epiframe as ef
 from epiframe_inference._fit import _doubts
 from epiframe_inference._fit._band import bands
 from epiframe_inference._fit._data import read_observations
-from epiframe_inference._fit._estimate import choose_starts, estimate_from
-from epiframe_inference._fit._likelihood import Likelihood, Point
-from epiframe_inference._fit._names import Unknowns, read_quantities, read_starts, read_unknowns
+from epiframe_inference._fit._estimate import estimate_from
+from epiframe_inference._fit._likelihood import Likelihood
+from epiframe_inference._fit._names import read_quantities, read_starts, read_unknowns
 from epiframe_inference._fit._plot import plot_fit
 from epiframe_inference._fit._predict import Predictor
 from epiframe_inference._fit._report import add_estimates, add_searches, add_series
 from epiframe_inference._fit._series import as_series
+from epiframe_inference._fit._starts import search_box, search_from
 
 _MAX_STEPS = 200_000  # a search meets hopeless corners of the box, and must not linger there
 _FINER, _FINEST_RTOL = 0.03, 1e-14  # the tolerance of the run that checks the solver's error
@@ -58,7 +58,8 @@ def fit(
         noise_sd: The standard deviation of normal noise, if it is known.
         dispersion: The k of negative binomial noise, of variance mean + mean²/k, if it is known.
         level: The confidence of the intervals and bands. None leaves them out.
-        starts: How many searches to run; or, by name, the values to begin them from.
+        starts: How many searches to run in a round; further rounds follow if they end in
+            different optima. Or, by name, the values to begin each search from.
         seed: Picks the places that searches begin from.
         table: Options of `read_table`, when `data` is a path.
         solver: The name of a solver that JAX can differentiate. By default one is chosen.
@@ -82,19 +83,25 @@ def fit(
     problem = batch.problem(seen.clock, totals="flows", rtol=rtol, max_steps=_MAX_STEPS)
     predict = Predictor(model, problem, solver, unknowns.places, quantities, len(seen.times))
     likelihood = Likelihood(predict, series, unknowns.box)
-    origins = _origins(likelihood, unknowns, starts, seed)
-    if not any(np.isfinite(point.cost) for point in origins):
+    if isinstance(starts, Mapping):
+        searches = search_from(likelihood, list(map(likelihood, read_starts(unknowns, starts))))
+    else:
+        searches = search_box(likelihood, unknowns.box.place(unknowns.own), starts, seed)
+    if not len(searches.costs):
         raise _unsolvable(batch, problem, solver)
-    found = estimate_from(likelihood, origins, level)
+    found = estimate_from(likelihood, searches.ends, level)
 
     values, curves = unknowns.box.values(found.best.place), bands(likelihood, found.best, level)
+    rough = _doubts.rough(likelihood, found.best.place, predict.rtol)
+    flags = _doubts.flags(found, rough, unknowns.names)
     finer = predict(values, max(_FINER * predict.rtol, _FINEST_RTOL))[0]
     _doubts.check_series(seen, series, found.best.spreads, curves.fitted, finer)
+    _doubts.check_search(found.converged, searches.confirmed or isinstance(starts, Mapping))
 
     result = ef.Result(model)
-    parameter = add_estimates(result, unknowns, series, found, level)
+    parameter = add_estimates(result, unknowns, series, found, flags, level)
     add_series(result, seen, series, quantities, list(observe.values()), found, curves)
-    add_searches(result, parameter, unknowns, origins, found)
+    add_searches(result, parameter, unknowns, searches)
     result.add_states([], predict.start(values), "initial_{}", "{} at the start")
     return result.finish()
 
@@ -110,14 +117,6 @@ def _check_settings(level: Any, starts: Any, seed: Any) -> None:
         )
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise ef.InputError(f"`seed` must be a whole number, 0 or more, but is {seed!r}.")
-
-
-def _origins(
-    likelihood: Likelihood, unknowns: Unknowns, starts: int | Mapping[str, Any], seed: int
-) -> list[Point]:
-    if isinstance(starts, Mapping):
-        return [likelihood(place) for place in read_starts(unknowns, starts)]
-    return choose_starts(likelihood, unknowns.box.place(unknowns.own), starts, seed)
 
 
 def _unsolvable(batch: ef.Batch, problem: ef.Problem, solver: Any) -> ef.ComputeError:

@@ -1,12 +1,11 @@
 """The model's values for the observed series, with exact derivatives by the unknowns.
 
 The solver is differentiated in forward mode, and one run with all its derivatives is one compiled
-kernel. Only a model's structure and the names in the call shape that kernel, so new data, bounds
-and parameter values compile nothing.
+kernel. Only the model's structure, what is observed and the counts of rows and unknowns shape
+it, so new data, bounds and parameter values compile nothing.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,9 +29,6 @@ class _Structure(NamedTuple):
     """All that shapes the kernel."""
 
     rates: Any
-    start: Callable[..., Any] | None
-    """The start as a function of the parameters, if it is one."""
-    places: tuple[int, ...]
     quantities: tuple[Quantity, ...]
     from_start: bool
     """Whether the first row is at the start."""
@@ -61,37 +57,46 @@ class Predictor:
                 f"{next(iter(solvers))!r}. Choose another, or leave `solver` out."
             )
         self._problem = run = problem.take(0)
-        self._structure = _Structure(
-            run.rates, _start_function(model), places, quantities, rows == len(run.times)
-        )
-        self._atol = np.maximum(run.atol, _ATOL_FROM_ZERO * np.abs(run.y0) * self._moving_starts())
+        self._structure = _Structure(run.rates, quantities, rows == len(run.times))
+        self._start = _start_function(model)
+        self._places = np.array(places)
+        # The inputs of a run are its parameters and then its start; these are their derivatives.
+        self._seeds = np.equal.outer(places, np.arange(len(run.theta) + len(run.y0))).astype(float)
+        moving = self._seeds[:, len(run.theta) :].any(axis=0)
+        self._atol = np.maximum(run.atol, _ATOL_FROM_ZERO * np.abs(run.y0) * moving)
         self._max_step = min(run.max_step, (run.times[-1] - run.times[0]) / _FEWEST_STEPS)
         self.rtol = run.rtol
 
-    def _moving_starts(self) -> np.ndarray:
-        places = np.arange(len(self._problem.y0)) + len(self._problem.theta)
-        return np.isin(places, self._structure.places)
-
     def __call__(self, values: Array, rtol: float | None = None) -> tuple[Array, Array]:
-        run, atol = self._problem, self._atol
+        run, inputs = self._problem, self._inputs(values)
         for position, solver in enumerate(self.solvers.values(), 1):
             controls = rtol or run.rtol, run.max_steps, self._max_step, position < len(self.solvers)
-            solve = partial(
-                _kernel, solver, self._structure, run.times, controls, run.theta, run.y0
-            )
-            packed, status = solve(atol, values)
-            if (status := int(status)) == ef.Solution.STALLED:
-                packed, status = solve(np.maximum(atol, _ATOL_RELAXED * abs(run.y0).max()), values)
-            if status not in (ef.Solution.STIFF, ef.Solution.MAX_STEPS):
+            solve = partial(_kernel, solver, self._structure, run.times, controls, *inputs)
+            packed, status = map(np.asarray, solve(self._atol))
+            if status == ef.Solution.STALLED:
+                relaxed = np.maximum(self._atol, _ATOL_RELAXED * (np.abs(run.y0).max() or 1))
+                packed, status = map(np.asarray, solve(relaxed))
+            if status != ef.Solution.STIFF:
                 break
-        packed = np.asarray(packed) if status == ef.Solution.OK else np.full(packed.shape, np.nan)
-        return packed[..., 0], packed[..., 1:]
+        packed = packed if status == ef.Solution.OK else np.full(packed.shape, np.nan)
+        return packed[0], np.moveaxis(packed[1:], 0, -1)
 
     def start(self, values: Array) -> Array:
         """The whole initial state that goes with these values of the unknowns."""
         run = self._problem
-        y0 = np.array(_initial(self._structure, run.theta, run.y0, values)[1])
-        return y0[: run.system.states.size]
+        return self._inputs(values)[0][len(run.theta) :][: run.system.states.size]
+
+    def _inputs(self, values: Array) -> tuple[Array, Array]:
+        run, seeds = self._problem, self._seeds
+        inputs, count = np.concatenate([run.theta, run.y0]), len(run.theta)
+        inputs[self._places] = values
+        if self._start is not None:
+            start, slopes = _start_and_slopes(self._start, run.system, inputs[:count], seeds)
+            states, seeds = slice(count, count + len(start)), seeds.copy()
+            follows = ~seeds[:, states].any(axis=0)  # an estimated start replaces the function's
+            inputs[states] = np.where(follows, start, inputs[states])
+            seeds[:, states] = np.where(follows, slopes, seeds[:, states])
+        return inputs, seeds
 
 
 def _start_function(model: ef.Model) -> Callable[..., Any] | None:
@@ -109,15 +114,18 @@ def _start_function(model: ef.Model) -> Callable[..., Any] | None:
     return model.system.function(start, "initial")
 
 
-@partial(jax.jit, static_argnums=0)
-def _initial(structure: _Structure, theta: Any, y0: Any, values: Any) -> tuple[Any, Any]:
-    system, places = structure.rates.system, np.array(structure.places)
-    starts = places >= len(theta)
-    theta = theta.at[places[~starts]].set(values[~starts])
-    if structure.start is not None:
-        size = system.states.size
-        y0 = y0.at[:size].set(structure.start(0.0, y0[:size], theta, jnp.zeros(system.delays.size)))
-    return theta, y0.at[places[starts] - len(theta)].set(values[starts])
+@partial(jax.jit, static_argnums=(0, 1))
+def _start_and_slopes(function: Any, system: ef.System, theta: Any, seeds: Any) -> tuple[Any, Any]:
+    def start(theta: Any) -> Any:
+        return function(0.0, jnp.zeros(system.states.size), theta, jnp.zeros(system.delays.size))
+
+    return _with_slopes(start, theta, seeds[:, : len(theta)])
+
+
+def _with_slopes(function: Callable[..., Any], at: Any, seeds: Any, has_aux: bool = False) -> Any:
+    """A function's value, and its derivative along each of the `seeds`."""
+    axes = (None, 0, None) if has_aux else (None, 0)
+    return jax.vmap(lambda seed: jax.jvp(function, (at,), (seed,), has_aux), out_axes=axes)(seeds)
 
 
 @partial(compile_loop, static_argnums=(0, 1))
@@ -126,23 +134,22 @@ def _kernel(
     structure: _Structure,
     times: Any,
     controls: Any,
-    theta: Any,
-    y0: Any,
+    inputs: Any,
+    seeds: Any,
     atol: Any,
-    values: Any,
 ) -> tuple[Any, Any]:
     rtol, max_steps, max_step, may_yield = controls
-    base = ef.Problem(structure.rates, times, y0, theta, rtol, atol, max_steps, max_step)
 
-    def means(values: Any) -> tuple[Any, Any]:
-        moved, start = _initial(structure, theta, y0, values)
-        problem = replace(base, theta=moved, y0=start, may_yield=may_yield)
+    def means(inputs: Any) -> tuple[Any, Any]:
+        theta, y0 = inputs[: -len(atol)], inputs[-len(atol) :]
+        problem = ef.Problem(
+            structure.rates, times, y0, theta, rtol, atol, max_steps, max_step, may_yield=may_yield
+        )
         solution = solver.solve(problem)
-        observed = _observed(structure, problem, solution)
-        return observed, (observed, solution.status)
+        return _observed(structure, problem, solution), solution.status
 
-    derivatives, (observed, status) = jax.jacfwd(means, has_aux=True)(values)
-    return jnp.concatenate([observed[..., None], derivatives], axis=-1), status
+    observed, slopes, status = _with_slopes(means, inputs, seeds, has_aux=True)
+    return jnp.concatenate([observed[None], slopes]), status
 
 
 def _observed(structure: _Structure, problem: ef.Problem, solution: ef.Solution) -> Any:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 import epiframe as ef
-from epiframe_inference._fit import _doubts
 from epiframe_inference._fit._band import Bands
 from epiframe_inference._fit._data import Observations
 from epiframe_inference._fit._estimate import Estimate
-from epiframe_inference._fit._likelihood import Point, Series
+from epiframe_inference._fit._likelihood import Series
 from epiframe_inference._fit._names import Quantity, Unknowns
+from epiframe_inference._fit._starts import Searches
 
 _CURVES = {
     "fitted": "fitted value",
@@ -30,6 +30,7 @@ def add_estimates(
     unknowns: Unknowns,
     series: Sequence[Series],
     found: Estimate,
+    flags: np.ndarray,
     level: float | None,
 ) -> str:
     """Add the estimates and the verdict on the whole fit, and return the dim of the unknowns."""
@@ -40,7 +41,7 @@ def add_estimates(
     result.add("upper", dims, box.values(found.upper), "upper profile-likelihood limit")
     result.add("identifiable", dims, known, "identified by the data")
     result.add("at_bound", dims, found.at_bound, "estimate on a bound")
-    result.add("flag", dims, _doubts.flags(found, unknowns.names), "reason for doubt")
+    result.add("flag", dims, flags, "reason for doubt")
     count = len(unknowns.names) + sum(one.estimates_spread for one in series)
     result.add("level", [], np.nan if level is None else float(level), "confidence level")
     result.add("log_likelihood", [], -found.best.cost, "log-likelihood")
@@ -84,16 +85,12 @@ def add_series(
             result.add(name, column, np.where(has, found.best.spreads, np.nan), long_name)
 
 
-def add_searches(
-    result: ef.Result, parameter: str, unknowns: Unknowns, origins: list[Point], found: Estimate
-) -> None:
+def add_searches(result: ef.Result, parameter: str, unknowns: Unknowns, searches: Searches) -> None:
     """Add where each search began and ended, which shows whether the best fit has rivals."""
-    dims = [result.axis("search", np.arange(len(origins)), "search"), parameter]
-    ends = [search.point for search in found.searches]
-    for name, points in (("start", origins), ("estimate", ends)):
-        values = unknowns.box.values(np.array([point.place for point in points]))
-        result.add(f"search_{name}", dims, values, f"{name} of each search")
+    ends = [search.point for search in searches.ends]
+    dims = [result.axis("search", np.arange(len(ends)), "search"), parameter]
+    places = {"start": searches.starts, "estimate": np.array([point.place for point in ends])}
+    for name, place in places.items():
+        result.add(f"search_{name}", dims, unknowns.box.values(place), f"{name} of each search")
     heights = [-point.cost if np.isfinite(point.cost) else np.nan for point in ends]
-    result.add(
-        "search_log_likelihood", dims[:1], heights, "log-likelihood that each search reached"
-    )
+    result.add("search_log_likelihood", dims[:1], heights, "log-likelihood of each search")

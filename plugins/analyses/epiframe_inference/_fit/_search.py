@@ -59,7 +59,7 @@ def minimise(
         elif gain > promised * 3 / 4:
             radius = min(max(radius, 2 * length), 1.0)
         plain = _gain(point, information, step)
-        trusted = abs(plain - step @ learnt @ step / 2 - gain) < abs(plain - gain) / 2
+        trusted = abs(plain - float(step @ learnt @ step) / 2 - gain) < abs(plain - gain) / 2
         if np.isfinite(trial.cost) and gain > 0:
             information = trial.information
             learnt = _learn(learnt, step, trial.gradient - point.gradient - information @ step)

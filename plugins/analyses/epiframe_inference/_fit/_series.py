@@ -25,7 +25,8 @@ def as_series(
     fixed = {option: _by_column(option, value, seen.columns) for option, value in spreads.items()}
     for option, values in fixed.items():
         for value in values:
-            if value is not None and not (isinstance(value, numbers.Real) and 0 < value < np.inf):
+            positive = isinstance(value, numbers.Real) and 0 < float(value) < np.inf
+            if value is not None and not positive:
                 raise ef.InputError(f"`{option}` must be a positive number, but is {value!r}.")
         used = [v for v, kind in zip(values, kinds, strict=True) if NOISES[kind].spread == option]
         if spreads[option] is not None and not any(used):
@@ -34,11 +35,11 @@ def as_series(
     for index, kind in enumerate(kinds):
         if NOISES[kind].counts:
             _require_counts(seen, index, kind)
-        values = _since_row_before(seen, index) if incident[index] else seen.values[index]
-        if np.isnan(values).all():
+        column = _since_row_before(seen, index) if incident[index] else seen.values[index]
+        if np.isnan(column).all():
             raise ef.InputError(f"The column {seen.columns[index]!r} has no values to fit.")
-        option = NOISES[kind].spread
-        series.append(Series(values, NOISES[kind], fixed[option][index] if option else None))
+        spread = NOISES[kind].spread
+        series.append(Series(column, NOISES[kind], fixed[spread][index] if spread else None))
     return series
 
 
