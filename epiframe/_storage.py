@@ -62,8 +62,12 @@ def _storable(value: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a saved result into memory. No code in or named by the file is run."""
+    """Read a saved result into memory, or open a sweep's store lazily. No code in it is run."""
     file = Path(path).expanduser()
+    if file.is_dir():
+        from epiframe._sweep import open_store
+
+        return open_store(file)
     if not file.is_file():
         raise StorageError(f"There is no file {os.fspath(path)!r}.")
     try:

@@ -6,12 +6,14 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe_inference._fit import fit, fitted
+from epiframe_inference._sensitivity import sensitivity
 
-__all__ = ["fit", "fitted"]
+__all__ = ["fit", "fitted", "sensitivity"]
 
 
 @ef.hookimpl
 def epiframe_analyses() -> dict[str, Callable[..., xr.Dataset]]:
     return {
         "fit": fit,
+        "sensitivity": sensitivity,
     }

@@ -1,0 +1,63 @@
+"""The runs that `over` asks for, handed out a block at a time and never built whole."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiframe._errors import InputError
+from epiframe._model import Model
+from epiframe._over import read_over
+from epiframe._sweep._blocks import Blocks
+from epiframe._sweep._options import digest
+
+# The values of a Dataset are checked this many runs at a time.
+_CHECKED_AT_ONCE = 1 << 16
+
+
+class Grid:
+    """A checked `over`.
+
+    Attributes:
+        dims, shape: The dims that it adds to a result, and their lengths.
+        numbered: The dims without labels of their own, which each chunk counts from 0.
+    """
+
+    def __init__(self, model: Model, over: Any) -> None:
+        if isinstance(over, xr.DataArray) and over.name is not None:
+            named = {over.name: over.variable}
+            over = xr.Dataset(named) if over.name in over.dims else over.to_dataset()
+        self._over: Any
+        if isinstance(over, xr.Dataset):
+            corner = over.isel({dim: slice(1) for dim in over.dims if dim not in model.coords})
+            self._over = over
+            sizes = {dim: over.sizes[dim] for dim in read_over(model, corner).sizes}
+            self.numbered = tuple(dim for dim in sizes if dim not in over.coords)
+        else:
+            sizes = read_over(model, over).sizes
+            self._over = {key: np.asarray(over[key]) for key in sizes}
+            self.numbered = tuple(key for key in sizes if self._over[key].ndim > 1)
+        if not sizes:
+            raise InputError(
+                "A sweep needs values to run over, as in over={'beta': [0.3, 0.5]} or "
+                "over=ef.sample(...). For one run, use ef.simulate or ef.analyse."
+            )
+        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
+        if isinstance(over, xr.Dataset):
+            blocks = Blocks.of_at_most(_CHECKED_AT_ONCE, self.dims, self.shape)
+            for number in range(len(blocks)):
+                read_over(model, self.take(blocks.region(number)))
+
+    def take(self, region: Mapping[str, slice]) -> Any:
+        """The `over` of one block."""
+        if isinstance(self._over, xr.Dataset):
+            return self._over.isel(region).compute()
+        return {key: values[region[key]] for key, values in self._over.items()}
+
+    def identity(self) -> dict[str, Any]:
+        """The dims and a hash of each variable."""
+        if isinstance(self._over, xr.Dataset):
+            variables = self._over.variables.items()
+            return {str(name): [list(v.dims), digest(v)] for name, v in variables}
+        return {key: [[key], digest(values)] for key, values in self._over.items()}

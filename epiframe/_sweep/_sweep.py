@@ -1,0 +1,152 @@
+"""The sweep: find the chunks that a store lacks, compute them, and write each as it comes."""
+
+import atexit
+import math
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from epiframe._errors import InputError, warn
+from epiframe._model import Model, require_model
+from epiframe._sample import whole_number
+from epiframe._sweep import _cluster
+from epiframe._sweep._assemble import assemble
+from epiframe._sweep._blocks import Blocks
+from epiframe._sweep._grid import Grid
+from epiframe._sweep._identity import identify, require_same
+from epiframe._sweep._job import Job, Outcome
+from epiframe._sweep._store import MANIFEST, Store
+
+# This many chunks from all over the grid go first. If an analysis refuses every run of them, the
+# fault is in the call and not in some corner of the grid.
+_TRIAL_CHUNKS = 8
+# Seconds between updates of the progress bar: on a screen, and in a log.
+_SCREEN_REFRESH, _LOG_REFRESH = 0.1, 10.0
+
+
+def sweep(
+    name: str | Callable[..., xr.Dataset],
+    model: Model,
+    over: Any,
+    *,
+    keep: str | Iterable[str] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """Run a simulation or an analysis over more values than fit in memory or on one machine.
+
+    Args:
+        name: `"simulate"`, the name of an analysis, or an analysis itself.
+        model: The model.
+        over: As in `simulate`: a mapping for every combination, or a Dataset such as a `sample`.
+        keep: The variables to store; by default all. Their coordinates and `found` come too.
+        store: A folder for the chunks. Run again, the sweep computes only those that are missing.
+            By default a temporary folder, which is removed when Python exits.
+        client: A `dask.distributed.Client` to compute on. By default the work is done here.
+        chunk_size: The most runs in a chunk. A store keeps the size that it began with.
+        progress: Whether to show a progress bar.
+        options: Those of the analysis, such as `time` for `"simulate"`.
+
+    Returns:
+        The Dataset that `over=` would give, with its values read from the store on demand.
+    """
+    require_model(model)
+    label, analysis = Job.find(name)
+    grid = Grid(model, over)
+    job = Job(label, analysis, model, options, _names(keep), grid.numbered)
+    job.defaults()
+    packed = None if client is None else _cluster.pack(job, client)
+    runs = job.chunk_size(math.prod(grid.shape)) if chunk_size is None else chunk_size
+    blocks = Blocks.of_at_most(whole_number("chunk_size", runs, 1), grid.dims, grid.shape)
+    kept = _open(store, job, grid, blocks)
+    finished = kept.finished()
+    if len(finished) < len(kept.blocks):
+        kept.check_writable()
+        tasks = _tasks(grid, kept.blocks, finished)
+        outcomes = _here(job, tasks) if packed is None else _cluster.outcomes(client, packed, tasks)
+        with closing(outcomes), _bar(job, kept.blocks, finished, progress) as bar:
+            for outcome in outcomes if finished else _unless_all_refused(outcomes, kept.blocks):
+                kept.write(outcome.number, outcome.body)
+                bar.update(kept.blocks.runs(outcome.number))
+        kept.tidy()
+    ds, warnings = assemble(kept)
+    for message in warnings:
+        warn(message)
+    return ds
+
+
+def _names(keep: Any) -> tuple[str, ...] | None:
+    if keep is None:
+        return None
+    names = (keep,) if isinstance(keep, str) or not isinstance(keep, Iterable) else tuple(keep)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"`keep` takes the names of variables, or None for all; got {keep!r:.80}.")
+    return tuple(dict.fromkeys(names))
+
+
+def _open(store: Any, job: Job, grid: Grid, blocks: Blocks) -> Store:
+    if store is None:
+        temporary = tempfile.mkdtemp(prefix="epiframe-sweep-")
+        atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+        return Store.new(Path(temporary), blocks, {})  # nothing will resume it
+    if not isinstance(store, str | os.PathLike) or "://" in os.fspath(store) or store == "":
+        raise InputError(f"`store` must be the path of a folder, but is {store!r:.80}.")
+    folder = Path(store).expanduser().resolve()
+    if not os.path.lexists(folder / MANIFEST):
+        return Store.new(folder, blocks, identify(job, grid))
+    found = Store.open(folder)
+    require_same(found, job, grid)
+    return found
+
+
+def _tasks(grid: Grid, blocks: Blocks, finished: set[int]) -> Iterator[tuple[Any, ...]]:
+    for number in blocks.order(_TRIAL_CHUNKS):
+        if number not in finished:
+            region = blocks.region(number)
+            yield number, region, grid.take(region)
+
+
+def _here(job: Job, tasks: Iterator[tuple[Any, ...]]) -> Generator[Outcome, None, None]:
+    for task in tasks:
+        yield job.run(*task)
+
+
+def _unless_all_refused(outcomes: Iterator[Outcome], blocks: Blocks) -> Iterator[Outcome]:
+    """Hold back refused chunks until one runs; raise their error if no trial chunk does."""
+    held: list[Outcome] = []
+    untried = {n for n, _ in zip(blocks.order(_TRIAL_CHUNKS), range(_TRIAL_CHUNKS), strict=False)}
+    for outcome in outcomes:
+        held.append(outcome)
+        untried.discard(outcome.number)
+        if outcome.refusal is None:
+            break
+        if not untried:
+            raise outcome.refusal
+    while held:
+        yield held.pop()
+    yield from outcomes
+
+
+def _bar(job: Job, blocks: Blocks, finished: set[int], shown: bool) -> Any:
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=f"{job.model.name}: {job.name.strip('_')}",
+        total=math.prod(blocks.shape),
+        initial=sum(map(blocks.runs, finished)),
+        unit=" runs",
+        unit_scale=math.prod(blocks.shape) >= 1000,
+        mininterval=_SCREEN_REFRESH if watched else _LOG_REFRESH,
+        disable=not shown or sys.stderr is None,
+    )
