@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from epiframe import _integrate
@@ -63,11 +62,7 @@ class Batch:
         model, states = self.model, self.model.system.states
         if not callable(model._initial) or (self.theta == model.theta).all():
             return self._fill(states, model.start())
-        try:
-            starts = np.asarray(jax.vmap(model.start)(self.theta))
-        except InputError:  # A start need not be traceable.
-            starts = np.array([self._with_params(row).start() for row in range(self.size)])
-        starts = self._fill(states, starts)
+        starts = self._fill(states, model.start(self.theta))
         for name in model.states:
             states.check(name, starts[:, states.index(name)], (self.size,))
         return starts

@@ -143,9 +143,17 @@ class Model:
         return self._definition.arguments(self.theta) | {"initial": copy.copy(self._initial)}
 
     def start(self, theta: Any = None) -> Any:
-        """The start as a flat vector; at other parameters `theta`, a function that JAX can trace."""
+        """The start as a flat vector, at the model's parameters or at `theta`.
+
+        `theta` is one vector, which JAX may trace, or a NumPy array with a row for each run.
+        """
         if theta is None or not callable(self._initial):
-            return self._start
+            return np.broadcast_to(self._start, np.shape(theta)[:-1] + self._start.shape)
+        if np.ndim(theta) == 2:
+            try:
+                return np.asarray(jax.vmap(self.start)(theta))
+            except InputError:  # A start need not be traceable.
+                return np.array([self._checked_start(row) for row in theta])
         states, vector = self.system.states, jnp.zeros(self.system.states.size)
         for name, value in self._initial_values(jnp.asarray(theta)).items():
             value = fit_shape(f"initial for the state {name!r}", value, states[name].shape)
@@ -191,12 +199,15 @@ class Model:
             values = _mapping(call("initial", values, Namespace("parameter", numbers, params)))
         return {name: values[name] for name in sorted(values, key=lambda n: -states.index(n).ndim)}
 
-    def _set_start(self) -> None:
+    def _checked_start(self, theta: np.ndarray) -> np.ndarray:
         states, start = self.system.states, np.zeros(self.system.states.size)
-        for name, value in self._initial_values(self.theta).items():
+        for name, value in self._initial_values(theta).items():
             start[states.index(name)] = states.check(name, value)
         start.flags.writeable = False
-        vars(self).update(_start=start)
+        return start
+
+    def _set_start(self) -> None:
+        vars(self).update(_start=self._checked_start(self.theta))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (self.arguments, dict(self.varying))

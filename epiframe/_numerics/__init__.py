@@ -1,7 +1,46 @@
 """Plain-array numerics shared by the core and the built-in plugins. Private: it may change."""
 
 from epiframe._numerics._compile import compile_loop, map_runs
+from epiframe._numerics._disease_free import DiseaseFree, disease_free
+from epiframe._numerics._invariants import Slice, contents, find_slice, moving_slice, residual
 from epiframe._numerics._linear import solve_linear
 from epiframe._numerics._memory import require_memory
+from epiframe._numerics._newton import ROUND_OFF, Region, newton, whole_region
+from epiframe._numerics._next_generation import next_generation, reproduction_numbers, split
+from epiframe._numerics._search import Roots, balanced, derivatives, examine, join, merge, search
+from epiframe._numerics._spectrum import Linear, linear, spectra
+from epiframe._numerics._steady import Steady, scatter, state_scale
 
-__all__ = ["compile_loop", "map_runs", "require_memory", "solve_linear"]
+__all__ = [
+    "ROUND_OFF",
+    "DiseaseFree",
+    "Linear",
+    "Region",
+    "Roots",
+    "Slice",
+    "Steady",
+    "balanced",
+    "compile_loop",
+    "contents",
+    "derivatives",
+    "disease_free",
+    "examine",
+    "find_slice",
+    "join",
+    "linear",
+    "map_runs",
+    "merge",
+    "moving_slice",
+    "newton",
+    "next_generation",
+    "reproduction_numbers",
+    "require_memory",
+    "residual",
+    "scatter",
+    "search",
+    "solve_linear",
+    "spectra",
+    "split",
+    "state_scale",
+    "whole_region",
+]

@@ -108,14 +108,17 @@ def map_runs(
     shared: Sequence[Any],
     runs: Sequence[Any],
     chunk: int = 64,
+    *,
+    always: bool = False,
 ) -> Any:
     """`function(*static, *shared, *run)` for each row of the arrays `runs`, stacked in NumPy.
 
     One compiled kernel serves any batch: it takes `chunk` rows and a count, and the
     chunks are spread over the cores. `function` must be one object, not a new closure each time.
+    A single run has a leaner kernel of its own, unless `always` asks to save that compile.
     """
     count = len(runs[0])
-    if count == 1:
+    if count == 1 and not always:
         result = _single(function, tuple(static), shared, [x[0] for x in runs])
         return jax.tree.map(lambda leaf: np.array(leaf)[None], result)
     results: list[np.ndarray] = []

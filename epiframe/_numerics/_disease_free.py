@@ -1,0 +1,153 @@
+"""The disease-free state that an infection would invade.
+
+It is the equilibrium of the uninfected states, with the infected ones at 0, that is stable while
+they stay at 0. Where such states form a continuum, it is the one that the start reaches once its
+infected are returned to the states that infection draws from.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._numerics._compile import map_runs
+from epiframe._numerics._invariants import Slice, find_slice, through
+from epiframe._numerics._newton import Region, whole_region
+from epiframe._numerics._search import Roots, search
+from epiframe._numerics._spectrum import Linear, linear, spectra
+from epiframe._numerics._steady import Steady, scatter
+
+# A growth rate below this share of the fastest one is 0.
+_NEUTRAL = 1e-11
+_STABLE, _NEUTRALLY, _OSCILLATING, _GROWING, _INFECTED = range(5)
+
+
+class DiseaseFree(NamedTuple):
+    y: np.ndarray
+    """NaN where `status` is not "ok"."""
+    status: np.ndarray
+    """"ok", "no_disease_free", "imported", "growing" or "ambiguous"."""
+    oscillating: np.ndarray
+    """The uninfected states circle this equilibrium and do not settle on it."""
+    region: Region
+    """Holds the infected states at 0, and the totals of the uninfected."""
+    returns: np.ndarray | None
+    """The matrix that takes each start to the state whose totals are held; None if not needed."""
+
+
+def disease_free(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> DiseaseFree:
+    """The disease-free state of each run."""
+    infected, count = steady.system.infected, len(y0)
+    region = whole_region(steady, theta, y0)
+    part = find_slice(steady, theta, y0, region.scale, infected)
+    returns, ambiguous = None, np.zeros(count, bool)
+    if (part.replaced & ~infected).any():
+        part, returns, ambiguous = _hold_totals(steady, region, part, y0)
+    region = region._replace(part=part, upper=np.where(infected, 0, region.upper))
+    region = region._replace(lower=np.where(infected, 0, region.lower))
+    roots, _ = search(steady, region, np.where(infected, 0, y0), 16 if count > 256 else 64)
+
+    rank = _rank(steady, region, roots)
+    best = np.full(count, _INFECTED + 1)
+    np.minimum.at(best, roots.run, rank)
+    chosen = roots.take(rank == best[roots.run])
+    ambiguous |= np.bincount(chosen.run, minlength=count) > 1
+    faults = best > _INFECTED, best == _INFECTED, best == _GROWING, ambiguous
+    status = np.select(faults, ["no_disease_free", "imported", "growing", "ambiguous"], "ok")
+    y = np.full(y0.shape, np.nan)
+    y[chosen.run] = chosen.y
+    y[status != "ok"] = np.nan
+    return DiseaseFree(y, status, best == _OSCILLATING, region, returns)
+
+
+def _rank(steady: Steady, region: Region, roots: Roots) -> np.ndarray:
+    """How each root behaves while the infected states stay at 0."""
+    if not len(roots.run):
+        return np.zeros(0, int)
+    healthy = ~steady.system.infected
+    runs = [roots.y, region.theta[roots.run], region.scale[roots.run]]
+    systems, imported = map_runs(_healthy_part, [steady], [], runs, 256, always=True)
+    replaced, weights, totals = region.part.take(roots.run)
+    part = Slice(replaced[:, healthy], weights[:, healthy][..., np.flatnonzero(healthy)], totals)
+    values, _ = spectra(systems, steady.stages, part, 2)
+    noise = _NEUTRAL * np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True, initial=0)
+    rising = values.real > noise
+    tests = imported, (rising & (values.imag == 0)).any(axis=1), rising.any(axis=1)
+    neutral = (values.real >= -noise).any(axis=1)
+    return np.select([*tests, neutral], [_INFECTED, _GROWING, _OSCILLATING, _NEUTRALLY], _STABLE)
+
+
+def _healthy_part(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Linear, Any]:
+    infected, (present, past, source, *lags) = steady.system.infected, linear(steady, y, theta)
+    keep = np.flatnonzero(~infected)
+    rates = jnp.abs(steady.rates(y, theta))
+    imported = jnp.any(infected & ~(rates <= 1e-14 * (jnp.abs(present) @ scale)))
+    return Linear(present[keep][:, keep], past[keep], source[:, keep], *lags), imported
+
+
+def _hold_totals(
+    steady: Steady, region: Region, part: Slice, y0: np.ndarray
+) -> tuple[Slice, np.ndarray, np.ndarray]:
+    """The slice of disease-free states to use, where the uninfected states conserve totals."""
+    infected, whole = steady.system.infected, region.part
+    size = len(infected)
+    # Where the model's own totals settle the matter, they stand.
+    settled = ~(whole.replaced & infected).any(axis=1)
+    settled &= whole.replaced.sum(axis=1) == (part.replaced & ~infected).sum(axis=1)
+    sources, feeds, seeded = map_runs(_infection_graph, [steady], [], [region.theta, region.scale])
+    for _ in range(infected.sum() - 1):
+        upstream = (feeds & ~seeded[:, :, None]) @ sources
+        if not (upstream & ~sources).any():
+            break
+        sources |= upstream
+    # A state that nothing visibly feeds, such as one behind a delay, may come from any source.
+    orphans = infected & ~seeded & ~sources.any(axis=2)
+    sources |= orphans[..., None] & sources.any(axis=1, keepdims=True)
+    # What no total counts, such as pathogen in the water, does not go back to those it counts.
+    counted = whole.weights[..., :size].any(axis=1)
+    sources &= counted[:, :, None] | ~counted[:, None, :]
+    occupied = sources & (y0[:, None] != 0)
+    sources = np.where(occupied.any(axis=2, keepdims=True), occupied, sources)
+
+    shares = sources / np.maximum(sources.sum(axis=2, keepdims=True), 1)
+    returns = np.diag(~infected) + shares.mT
+    weights = part.weights[..., :size]
+    spread = np.abs(weights[:, :, None] - (weights @ shares.mT)[..., None]) * sources[:, None]
+    ambiguous = ~settled & ((spread > 1e-9).any(axis=(1, 3)) & (y0 != 0)).any(axis=1)
+    returned = (returns @ y0[..., None])[..., 0]
+    part = through(part, steady, region.theta, returned)
+    returns[settled] = np.eye(size)
+    own = settled[:, None] & ~infected
+    return (
+        Slice(
+            np.where(own, whole.replaced, part.replaced),
+            np.where(own[..., None], whole.weights, part.weights),
+            np.where(own, whole.totals, part.totals),
+        ),
+        returns,
+        ambiguous,
+    )
+
+
+def generic_state(steady: Steady, scale: Any, seed: int = 0) -> jax.Array:
+    """A state with nothing special about it, at which no term of the rates vanishes by chance."""
+    states = steady.system.states
+    shares = 0.1 + 0.2 * scatter(1, states.size, seed)[0]
+    return jnp.clip(shares * scale, states.lower, states.upper)
+
+
+def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, Any, Any]:
+    """Which states each infected one draws from, which infected feed it, and if it is infected into."""
+    system, y = steady.system, generic_state(steady, scale)
+    infected = system.infected
+    jacobian = jax.jit(jax.jacfwd(lambda y: steady.rates(y, theta)))
+    with_, without = jacobian(y), jacobian(jnp.where(infected, 0, y))
+    depleted = ~infected & (jnp.diag(with_ - without) < -1e-13 * jnp.abs(jnp.diag(without)))
+
+    def incidence(y: Any) -> Any:
+        return system.new_infections(0.0, y, theta, steady.delayed(y, theta)) > 0
+
+    alone = jnp.where(depleted & ~np.eye(len(y), dtype=bool), 0, y)
+    drawn = jax.vmap(incidence)(alone).T & depleted & ~incidence(jnp.where(depleted, 0, y))[:, None]
+    return drawn, (with_ > 0) & infected & infected[:, None], incidence(y)

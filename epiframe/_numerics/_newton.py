@@ -1,0 +1,130 @@
+"""Newton's method for equilibria, inside bounds and independent of the states' units.
+
+It runs in one of three manners. `PLAIN` steps are cut off at the bounds, which finds equilibria
+on them. `PER_CAPITA` divides each rate by the state's distance from its lower bound and steps in
+the logarithm of that distance, which hides the boundary equilibria and finds those just beside
+them. `FLOW` takes ever longer implicit Euler steps, and so is drawn to stable equilibria.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from epiframe._numerics._compile import map_runs
+from epiframe._numerics._invariants import Slice, find_slice, residual
+from epiframe._numerics._linear import solve_linear
+from epiframe._numerics._round_off import term_sizes
+from epiframe._numerics._steady import Steady, state_scale
+
+PLAIN, PER_CAPITA, FLOW = range(3)
+ROUND_OFF = 6e-16
+"""A rate this small beside the terms that make it up is zero."""
+
+# Rates with more noise than that are accepted once the step, and the rate, are this small.
+_SETTLED_STEP, _SETTLED_RATE = 1e-12, 1e-9
+# Steps in the first manner; steps after which the iterates must be closing in; steps in all.
+_EXPLORING, _PATIENCE, _MOST_STEPS = 24, 32, 120
+# The largest change of a logarithm in one step.
+_LONGEST_LEAP = 2.5
+# As shares of a state's scale: what counts as 0, and how far a search may stray.
+_NOTHING, _FARTHEST = 1e-30, 1e13
+_GROUP = 8
+
+
+class Region(NamedTuple):
+    """Where to look for equilibria, with a first axis of runs on every array."""
+
+    theta: Any
+    part: Slice
+    lower: Any
+    upper: Any
+    scale: Any
+
+    def take(self, rows: Any) -> "Region":
+        return jax.tree.map(lambda array: array[rows], self)
+
+
+def whole_region(steady: Steady, theta: np.ndarray, y0: np.ndarray, bounds: Any = None) -> Region:
+    """For each run, the states within `bounds`, or their own, that share the totals of `y0`."""
+    states = steady.system.states
+    lower, upper = (np.broadcast_to(b, y0.shape) for b in bounds or (states.lower, states.upper))
+    part = find_slice(steady, theta, y0, state_scale(y0, states.lower, states.upper))
+    return Region(theta, part, lower, upper, state_scale(y0, lower, upper))
+
+
+def newton(steady: Steady, region: Region, starts: np.ndarray, manners: Any = PLAIN) -> np.ndarray:
+    """The equilibrium reached from each start, or NaN. `starts` is (runs, starts, states)."""
+    runs, count, size = starts.shape
+    # The kernel takes a fixed number of starts; NaN ones, which pad the rest, cost nothing.
+    groups = -(-count // _GROUP)
+    padded = np.full((runs, groups * _GROUP, size), np.nan)
+    padded[:, :count] = starts
+    styles = np.zeros(padded.shape[:2], int)
+    styles[:, :count] = manners
+    leaves = jax.tree.leaves(region.take(np.repeat(np.arange(runs), groups)))
+    arrays = [padded.reshape(-1, _GROUP, size), styles.reshape(-1, _GROUP), *leaves]
+    found = map_runs(_group, [steady], [], arrays, max(2, 640 // size**2 * 8), always=True)
+    return found.reshape(padded.shape)[:, :count]
+
+
+def _group(steady: Steady, starts: Any, manners: Any, theta: Any, *rest: Any) -> jax.Array:
+    region = Region(theta, Slice(*rest[:3]), *rest[3:])
+    return lax.map(lambda start: _solve(steady, region, *start), (starts, manners))
+
+
+def linearised(steady: Steady, y: Any, theta: Any, part: Slice) -> tuple[Any, Any, Any]:
+    """The residual, its Jacobian, and the size of the terms that cancel in it."""
+    function = jax.jit(lambda y: residual(steady, y, theta, part))
+    jacobian, value = jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(y)
+    return value, jnp.where(jnp.isfinite(jacobian), jacobian, 0), term_sizes(function, y)
+
+
+def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array:
+    theta, part, lower, upper, scale = region
+    anchor, diagonal = jnp.clip(0, lower, upper), np.eye(len(start))
+
+    def iterate(state: Any) -> Any:
+        y, steps, last_length, zeroed, _, _ = state
+        value, jacobian, terms = linearised(steady, y, theta, part)
+        exploring, gap = steps < _EXPLORING, y - anchor
+        size = jnp.where(y == 0, scale, jnp.abs(y))
+        logged = exploring & (manner == PER_CAPITA) & (gap > 0) & (lower >= 0)
+        reach = jnp.sum(jnp.abs(jacobian * size), axis=1)
+        # The small shift picks one step where equilibria form a continuum.
+        shift = jnp.where(reach > 0, 1e-15 * reach, 1e-3 * jnp.abs(value) + 1e-250) / size
+        speed = jnp.max(jnp.where(part.replaced, 0, jnp.abs(value) / jnp.maximum(size, scale)))
+        extra = jnp.where(logged, value / gap, jnp.where(exploring & (manner == FLOW), speed, 0))
+        matrix = jacobian - diagonal * (shift + jnp.where(part.replaced, 0, extra))
+        # Rows with small terms become pivots, so tiny states stay accurate and zeros stay zero.
+        weight = terms + jnp.abs(value) + _NOTHING * reach + 1e-250
+        step = -solve_linear(matrix / weight[:, None], value / weight)
+
+        length = jnp.max(jnp.abs(step) / size)
+        settled = (length <= _SETTLED_STEP) & jnp.all(jnp.abs(value) <= _SETTLED_RATE * terms)
+        found = settled | jnp.all(jnp.abs(value) <= ROUND_OFF * terms)
+        stride = jnp.max(jnp.where(logged, 0, jnp.abs(step) / (size + scale)))
+        moved = y + step / jnp.maximum(1, stride / 10)
+        leap = jnp.clip(step / gap, -_LONGEST_LEAP, _LONGEST_LEAP)
+        leapt = jnp.minimum(anchor + gap * jnp.exp(leap), y + 0.9 * (upper - y))
+        moved = jnp.clip(jnp.where(logged, leapt, moved), lower, upper)
+        # A state that creeps towards a multiple root at 0 would never get there.
+        creeping = (steps >= _PATIENCE) & (jnp.abs(moved - anchor) < 0.9 * jnp.abs(gap))
+        tiny = jnp.where(creeping, 1e-12, _NOTHING) * scale
+        moved = jnp.where(jnp.abs(moved - anchor) < 1e-11 * jnp.abs(gap) + tiny, anchor, moved)
+
+        distance = jnp.max(jnp.abs(step) / (size + scale))
+        lost = ~jnp.all(jnp.abs(moved) < _FARTHEST * scale) | jnp.all(moved == y)
+        lost |= (steps >= _PATIENCE) & (distance > 1e-5) & (distance > 0.95 * last_length)
+        # A state that is 0 but for round-off is tried at 0, once; if it is not, it comes back.
+        faint = found & ~zeroed & (gap != 0) & (jnp.abs(gap) < 1e-13 * scale)
+        polished = jnp.where(faint, anchor, jnp.where(length < 1e-9, moved, y))
+        done = jnp.where(found, ~faint.any(), lost | (steps >= _MOST_STEPS))
+        y, zeroed = jnp.where(found, polished, moved), zeroed | faint.any()
+        return y, steps + 1, jnp.where(found, jnp.inf, distance), zeroed, found, done
+
+    first = jnp.clip(start, lower, upper), 0, jnp.inf, False, False, jnp.isnan(start[0])
+    y, *_, found, _ = lax.while_loop(lambda state: ~state[-1], iterate, first)
+    return jnp.where(found, y, jnp.nan)

@@ -1,0 +1,85 @@
+"""The next-generation matrix F·V⁻¹ and its spectral radius (van den Driessche and Watmough).
+
+F is the Jacobian of the new infections in the infected states, and -V that of the rest of their
+rates. A delay enters by the share that survives it. Incidence that passes through a delay, as
+from exposed to infectious after a fixed latency, is new infection again where it comes out.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._numerics._compile import map_runs
+from epiframe._numerics._disease_free import disease_free, generic_state
+from epiframe._numerics._steady import Steady
+
+# Entries this far below 0, relative to the largest, are more than round-off.
+_NEGATIVE = 1e-10
+
+
+class Generation(NamedTuple):
+    number: np.ndarray
+    """R0; NaN where `status` is not "ok"."""
+    matrix: np.ndarray
+    transitions: np.ndarray
+    """V."""
+    status: np.ndarray
+    """"ok", "not_finite", "endless" (the infected never leave) or "negative"."""
+
+
+def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, jax.Array]:
+    """F and V at one state. Traceable."""
+    system, infected = steady.system, np.flatnonzero(steady.system.infected)
+
+    def rest(*arguments: Any) -> Any:
+        return system.rhs(*arguments) - system.new_infections(*arguments)
+
+    def jacobian(rates: Any) -> Any:
+        def restricted(x: Any) -> Any:
+            at = jnp.asarray(y).at[infected].set(x)
+            return rates(0.0, at, theta, steady.delayed(at, theta))[infected]
+
+        return jax.jacfwd(restricted)(y[infected])
+
+    def through_delays(y: Any) -> Any:
+        _, past, source = steady.linear(y, theta, rest)
+        return (past[infected] * steady.transfer(theta)) @ source[:, infected]
+
+    new = jacobian(system.new_infections)
+    if system.delays.size:
+        # Delayed terms are incidence if they change with the number of uninfected.
+        one = generic_state(steady, scale)
+        other = jnp.where(system.infected, one, generic_state(steady, scale, 1))
+        one, other = through_delays(one), through_delays(other)
+        new += jnp.where(jnp.abs(one - other) > 1e-12 * jnp.abs(one), through_delays(y), 0)
+    transitions = new - jacobian(system.rhs)
+    # A state that nothing depends on infects nobody, however long it lasts.
+    idle = jnp.all((new == 0) & (transitions == 0), axis=0)
+    return new, transitions + jnp.diag(idle)
+
+
+def next_generation(
+    steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarray
+) -> Generation:
+    """The next-generation matrix of each run, at its disease-free state `y`."""
+    new, transitions = map_runs(split, [steady], [], [y, theta, scale], 256, always=True)
+    identity = np.eye(new.shape[1])
+    finite = np.isfinite(new + transitions).all(axis=(1, 2)) & np.isfinite(y).all(axis=1)
+    transitions = np.where(finite[:, None, None], transitions, identity)
+    rates = np.linalg.eigvals(transitions)
+    endless = rates.real.min(axis=1) <= 1e-14 * np.abs(rates).max(axis=1)
+    usable = (finite & ~endless)[:, None, None]
+    matrix = np.where(usable, new, 0) @ np.linalg.inv(np.where(usable, transitions, identity))
+    negative = matrix.min(axis=(1, 2)) < -_NEGATIVE * np.abs(matrix).max(axis=(1, 2))
+    status = np.select([~finite, endless, negative], ["not_finite", "endless", "negative"], "ok")
+    number = np.abs(np.linalg.eigvals(matrix)).max(axis=1)
+    number[status != "ok"] = matrix[status != "ok"] = np.nan
+    return Generation(number, matrix, transitions, status)
+
+
+def reproduction_numbers(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
+    """R0 for each row of parameters and its start; NaN where it is not defined."""
+    free = disease_free(steady, theta, y0)
+    return next_generation(steady, free.y, theta, free.region.scale).number

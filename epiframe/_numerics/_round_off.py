@@ -1,0 +1,81 @@
+"""The size of the terms that cancel in a function's value, which says when that value is 0.
+
+A running error bound: each operation passes on the sizes of its operands, weighted by the
+absolute values of its derivatives. Round-off in the result is about epsilon times the last size.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+# Operations that only move or add numbers, and so do the same to sizes.
+_SUMS = frozenset(
+    {
+        *("add", "add_any", "broadcast_in_dim", "concatenate", "cumsum", "dynamic_slice"),
+        *("dynamic_update_slice", "gather", "pad", "reduce_sum", "reshape", "rev", "select_n"),
+        *("slice", "squeeze", "stack", "transpose", "scatter", "scatter-add", "split", "unstack"),
+    }
+)
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+
+
+def term_sizes(function: Callable[[Any], Any], y: Any) -> jax.Array:
+    """For each element of `function(y)`, the total size of the terms that make it up."""
+    _, (size,) = _evaluate(jax.make_jaxpr(function)(y), [y], [jnp.abs(y)])
+    return jnp.where(jnp.isfinite(size), size, 0)
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
+
+
+def _evaluate(program: core.ClosedJaxpr, values: Any, sizes: Any) -> tuple[Any, Any]:
+    def exact(value: Any) -> tuple[Any, Any]:
+        return value, jax.lax.abs(value) if _is_float(value) else value
+
+    def read(variables: Any) -> Any:
+        pairs = [exact(v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+    jaxpr = program.jaxpr
+    known = dict(zip(jaxpr.constvars, map(exact, program.consts), strict=True))
+    known.update(zip(jaxpr.invars, zip(values, sizes, strict=True), strict=True))
+    for equation in jaxpr.eqns:
+        if inner := _CALLS.get(equation.primitive.name):
+            results = _evaluate(equation.params[inner], *read(equation.invars))
+        else:
+            results = _apply(equation, *read(equation.invars))
+        known.update(zip(equation.outvars, zip(*results, strict=True), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: Any, values: list[Any], sizes: list[Any]) -> tuple[Any, Any]:
+    primitive, lax = equation.primitive, jax.lax
+
+    def run(*operands: Any) -> list[Any]:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        return list(result) if primitive.multiple_results else [result]
+
+    results = run(*values)
+    if not any(map(_is_float, results)):
+        return results, results
+    if primitive.name in _SUMS:
+        return results, run(*sizes)
+    if primitive.name in ("sub", "neg"):
+        return results, [lax.add(*sizes) if len(sizes) == 2 else sizes[0]]
+    if primitive.name in ("mul", "dot_general"):
+        (a,), (b,) = run(lax.abs(values[0]), sizes[1]), run(sizes[0], lax.abs(values[1]))
+        return results, [lax.max(a, b)]
+    passed = [jnp.abs(result) if _is_float(result) else result for result in results]
+    for k in (k for k, value in enumerate(values) if _is_float(value)):
+        _, changes = jax.jvp(
+            lambda x, k=k: run(*values[:k], x, *values[k + 1 :]), (values[k],), (sizes[k],)
+        )
+        passed = [
+            jnp.fmax(size, jnp.abs(change)) if _is_float(size) else size
+            for size, change in zip(passed, changes, strict=True)
+        ]
+    return results, passed

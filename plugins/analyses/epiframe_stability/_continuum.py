@@ -1,0 +1,121 @@
+"""Tell a continuum of equilibria from an isolated multiple root, and keep one point of each.
+
+A singular root is pushed along the null space of its Jacobian and pulled back by Newton's method.
+An isolated one comes back; on a continuum the push sticks, and the point can slide to a target.
+"""
+
+import numpy as np
+
+from epiframe._numerics import (
+    Region,
+    Roots,
+    Steady,
+    balanced,
+    derivatives,
+    examine,
+    join,
+    newton,
+    scatter,
+)
+
+# Singular values of the balanced Jacobian below this span its null space.
+_NULL = 1e-6
+# Shares of the states' size: the push of the test, and the distance at which points are one.
+_PUSH, _SAME = 1e-2, 1e-4
+_MOST_SLIDES, _MOST_POINTS = 60, 24
+
+
+def collapse(
+    steady: Steady, region: Region, roots: Roots, y0: np.ndarray
+) -> tuple[Roots, np.ndarray]:
+    """The roots with one row for each continuum, at its point nearest `y0`; and which those are."""
+    suspects = roots.take(roots.singular)
+    if not len(suspects.run):
+        return roots, roots.singular
+    spread = _spreads(steady, region.take(suspects.run), suspects.y)
+    isolated = join(roots.take(~roots.singular), suspects.take(~spread))
+    points = suspects.take(spread)
+    points = points.take(points.ranks() < _MOST_POINTS)
+    nearest = _slide(steady, region.take(points.run), points.y, y0[points.run])
+    order = np.lexsort((np.linalg.norm(nearest - y0[points.run], axis=1), points.run))
+    points = _one_of_each(points._replace(y=nearest).take(order), region)
+    # A bent continuum has several points that are locally nearest; one can slide to another.
+    for rank in range(points.ranks().max(initial=0)):
+        later = np.flatnonzero(points.ranks() > rank)
+        target, run = points.y[later - points.ranks()[later] + rank], points.run[later]
+        reached = _slide(steady, region.take(run), points.y[later], target)
+        joined = later[_close(reached, target, region.scale[run])]
+        points = points.take(np.setdiff1d(np.arange(len(points.run)), joined))
+    points = examine(steady, region, points.run, points.y)
+    order = np.argsort(np.append(isolated.run, points.run), kind="stable")
+    return join(isolated, points), order >= len(isolated.run)
+
+
+def _close(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return (np.abs(a - b) <= _SAME * (np.abs(a) + 1e-2 * scale)).all(axis=-1)
+
+
+def _one_of_each(roots: Roots, region: Region) -> Roots:
+    keep, ranks = np.ones(len(roots.run), bool), roots.ranks()
+    for offset in range(1, ranks.max(initial=0) + 1):
+        if not len(later := np.flatnonzero(keep & (ranks >= offset))):
+            break
+        scale = region.scale[roots.run[later]]
+        keep[later] = ~_close(roots.y[later], roots.y[later - offset], scale)
+    return roots.take(keep)
+
+
+def _tangents(
+    steady: Steady, region: Region, y: np.ndarray, held: np.ndarray | None = None
+) -> np.ndarray:
+    """Columns that span the directions along which each point could move; the rest are 0."""
+    _, jacobian, terms = derivatives(steady, region, y)
+    size = np.abs(y) + region.scale
+    matrix = balanced(jacobian, terms, size)
+    if held is not None:
+        matrix = np.concatenate([matrix, held[:, None] * np.eye(y.shape[1])], axis=1)
+    _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
+    return vectors.mT * (values < _NULL)[:, None] * size[..., None]
+
+
+def _spreads(steady: Steady, region: Region, y: np.ndarray) -> np.ndarray:
+    """Whether each point has other equilibria as near as one likes."""
+    size = np.abs(y) + region.scale
+    pushes = (2 * scatter(4, y.shape[1]) - 1) @ _tangents(steady, region, y).mT
+    pushes /= np.maximum(np.abs(pushes / size[:, None]).max(axis=2, keepdims=True), 1e-300)
+    spread = np.ones(len(y), bool)
+    # Two lengths of push, so that a neighbouring root is not taken for a continuum.
+    for length in (_PUSH, _PUSH / 12):
+        found = newton(steady, region, y[:, None] + length * np.concatenate([pushes, -pushes], 1))
+        moved = np.abs((found - y[:, None]) / size[:, None]).max(axis=2) / length
+        spread &= ((moved > 0.3) & (moved < 3)).any(axis=1)
+    return spread
+
+
+def _slide(steady: Steady, region: Region, y: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Move each point along its continuum, within bounds, for as long as it nears its target."""
+    y, share, rows = y.copy(), np.ones(len(y)), np.arange(len(y))
+    for _ in range(_MOST_SLIDES):
+        if not len(rows):
+            break
+        here, point, wish = region.take(rows), y[rows], target[rows] - y[rows]
+        size, held = np.abs(point) + here.scale, np.zeros(point.shape, bool)
+        for _ in range(y.shape[1]):
+            tangents = _tangents(steady, here, point, held)
+            step = (tangents @ np.linalg.pinv(tangents, 1e-13) @ wish[..., None])[..., 0]
+            step[held | (np.abs(step) < 1e-14 * size)] = 0
+            room = np.where(step < 0, point - here.lower, here.upper - point)
+            if not (blocked := (step != 0) & (room <= 1e-13 * size)).any():
+                break
+            held |= blocked
+        fits = np.divide(room, np.abs(step), out=np.full(step.shape, np.inf), where=step != 0)
+        step *= np.minimum(share[rows], fits.min(axis=1))[:, None]
+        found = newton(steady, here, (point + step)[:, None])[:, 0]
+        # A correction as long as the step may have jumped to other equilibria.
+        stayed = np.abs((found - point - step) / size).max(1) <= 0.5 * np.abs(step / size).max(1)
+        nearer = np.sum((found - point) * (2 * wish - (found - point)), axis=1) > 0
+        good = stayed & nearer
+        y[rows[good]] = found[good]
+        share[rows] = np.where(good, np.minimum(1, 1.5 * share[rows]), share[rows] / 4)
+        rows = rows[(np.abs(step / size).max(axis=1) > 1e-11) & (share[rows] > 1e-9)]
+    return y

@@ -1,0 +1,169 @@
+"""The analysis `equilibria`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe._numerics import Region, Steady, require_memory, search, whole_region
+from epiframe_stability import _plots
+from epiframe_stability._classify import classify
+from epiframe_stability._continuum import collapse
+from epiframe_stability._options import read_within
+
+# Starts in the first round. A few runs of a small model get the most, since they are cheap.
+_FEWEST_STARTS, _MOST_STARTS, _STARTS_IN_ALL = 24, 2048, 400_000
+_VALUES_AT_ONCE = 4_000_000
+
+
+class Table(NamedTuple):
+    """Equilibria of many runs, on the axes (runs, equilibria, ...), padded where not `found`."""
+
+    found: np.ndarray
+    y: np.ndarray
+    eigenvalues: np.ndarray
+    stable: np.ndarray
+    kind: np.ndarray
+    hurwitz: np.ndarray
+    checked: np.ndarray
+    residual: np.ndarray
+    outputs: np.ndarray
+
+    def take(self, rows: Any) -> "Table":
+        return Table(*(column[rows] for column in self))
+
+
+@ef.Analysis(plot=_plots.equilibria, plot_over=_plots.equilibria_over, rows="equilibrium")
+def equilibria(
+    model: ef.Model,
+    *,
+    within: Mapping[str, tuple[float | None, float | None]] | None = None,
+    starts: int | None = None,
+    modes: int = 10,
+    over: Any = None,
+) -> xr.Dataset:
+    """Find every equilibrium within the states' bounds, and its stability. No guess is needed.
+
+    Args:
+        model: A model with constant parameters. Conserved totals keep their values at its start.
+        within: `(lo, hi)` for any state, in place of its bounds.
+        starts: Starts of Newton's method in the first round of each run's search.
+        modes: For a fixed lag, how many of the rightmost roots to report.
+        over: Parameters or starting values to vary.
+
+    Returns:
+        Along `equilibrium`: the states and outputs, `stable`, `kind`, `disease_free`, `residual`,
+        `hurwitz` (along `order`), and `eigenvalue_real` and `eigenvalue_imag` (along `mode`).
+    """
+    model.system.require_constant("equilibria")
+    for name, value in (("starts", 8 if starts is None else starts), ("modes", modes)):
+        if not isinstance(value, int | np.integer) or not 1 <= value <= 10**6:
+            raise ef.InputError(f"`{name}` must be a whole number from 1 up, but is {value!r}.")
+    batch, bounds = ef.Batch(model, over), read_within(model.system, within)
+    table = find(Steady(model.system), batch.theta, batch.y0, bounds, starts, modes)
+    result = ef.Result(batch)
+    rows = [add_table(result, model.system, table, bool(batch.sizes))]
+    modes_ = result.axis("mode", np.arange(table.eigenvalues.shape[2]), "mode, rightmost first")
+    for part, word in (("real", "real"), ("imag", "imaginary")):
+        values, text = getattr(table.eigenvalues, part), f"eigenvalue, {word} part"
+        result.add(f"eigenvalue_{part}", [*rows, modes_], values, text, "1/{time}")
+    order = result.axis("order", np.arange(table.hurwitz.shape[2]) + 1, "order of the minor")
+    result.add("hurwitz", [*rows, order], table.hurwitz, "Routh–Hurwitz determinant")
+    result.add("residual", rows, table.residual, "largest rate at the equilibrium")
+    result.add_outputs(rows, table.outputs)
+    return result.finish()
+
+
+def add_table(
+    result: ef.Result, system: ef.System, table: Table, padded: bool, name: str = "{}"
+) -> str:
+    """Add the dim `equilibrium` with the states and their verdicts, and return its name."""
+    rows = [result.axis("equilibrium", np.arange(table.found.shape[-1]), "equilibrium")]
+    result.add_states(rows, table.y, name)
+    result.add("stable", rows, table.stable, "asymptotically stable")
+    result.add("kind", rows, table.kind, "kind of equilibrium")
+    free = (table.y[..., system.infected] == 0).all(axis=-1) & system.infected.any()
+    result.add("disease_free", rows, free, "every infected state is 0")
+    if padded:
+        result.add("found", rows, table.found, "a real row, not padding")
+    return rows[0]
+
+
+def find(
+    steady: Steady,
+    theta: np.ndarray,
+    y0: np.ndarray,
+    bounds: Any = None,
+    starts: int | None = None,
+    modes: int = 10,
+) -> Table:
+    """The classified equilibria of each run: disease-free ones first, then by rising infection."""
+    count, size = y0.shape
+    if starts is None:
+        fewest = _FEWEST_STARTS if size < 8 else 2 * _FEWEST_STARTS
+        starts = int(np.clip(_STARTS_IN_ALL / count / max(size, 5) ** 2 * 4, fewest, _MOST_STARTS))
+    require_memory(
+        count * (400.0 * size + 300), f"The equilibria of {count:,} runs", "Use ef.sweep."
+    )
+    block = max(1, _VALUES_AT_ONCE // (starts * size * (1 + size // 8)))
+    pieces, unfinished = [], 0
+    for first in range(0, count, block):
+        rows = slice(first, first + block)
+        region = whole_region(steady, theta[rows], y0[rows], bounds)
+        piece, still_finding = _find_block(steady, region, y0[rows], starts, modes)
+        unfinished += still_finding
+        pieces += [(piece[0] + first, *piece[1:])] if piece else []
+    table = _pad(pieces, count, size, steady.system.outputs.size)
+    if unfinished:
+        ef.warn(
+            f"The search was still finding new equilibria when it stopped ({unfinished} of "
+            f"{count} runs), so there may be more. Narrow `within`, or raise `starts`."
+        )
+    if doubtful := int((table.found & ~table.checked).sum()):
+        ef.warn(
+            f"The eigenvalues of {doubtful} equilibria are in doubt, and so is their stability: "
+            "the rates have no derivative there, or a count of characteristic roots failed."
+        )
+    return table
+
+
+def _find_block(
+    steady: Steady, region: Region, y0: np.ndarray, starts: int, modes: int
+) -> tuple[tuple[np.ndarray, ...], int]:
+    roots, unfinished = search(steady, region, y0, starts)
+    if not len(roots.run):
+        return (), 0
+    roots, continuum = collapse(steady, region, roots, y0)
+    # Rounded, so that round-off does not decide the order of equal values.
+    keys = np.float32(roots.y / region.scale[roots.run])
+    infection = np.float32(roots.y[:, steady.system.infected].sum(axis=1))
+    order = np.lexsort((*keys.T[::-1], infection, roots.run))
+    roots = roots.take(order)
+    verdicts = classify(steady, region, roots, continuum[order], modes)
+    return (roots.run, roots.ranks(), roots.y, *verdicts), len(unfinished)
+
+
+def _pad(pieces: list[tuple[np.ndarray, ...]], count: int, size: int, outputs: int) -> Table:
+    most = max((piece[1].max() + 1 for piece in pieces), default=0)
+    modes, orders = (max((piece[k].shape[1] for piece in pieces), default=0) for k in (3, 6))
+
+    def blank(fill: Any, *shape: int) -> np.ndarray:
+        return np.full((count, most, *shape), fill)
+
+    table = Table(
+        found=blank(False),
+        y=blank(np.nan, size),
+        eigenvalues=blank(complex(np.nan, np.nan), modes),
+        stable=blank(False),
+        kind=blank("").astype("U14"),
+        hurwitz=blank(np.nan, orders),
+        checked=blank(False),
+        residual=blank(np.nan),
+        outputs=blank(np.nan, outputs),
+    )
+    for run, rank, *columns in pieces:
+        for target, column in zip(table, [np.ones(len(run), bool), *columns], strict=True):
+            target[(run, rank, *map(slice, column.shape[1:]))] = column
+    return table

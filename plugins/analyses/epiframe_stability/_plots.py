@@ -1,0 +1,1 @@
+equilibria = equilibria_over = r0 = r0_over = None

@@ -1,0 +1,75 @@
+"""The analysis `r0`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe._numerics import Steady, require_memory, split
+from epiframe_stability import _plots
+from epiframe_stability._invasion import (
+    REASONS,
+    along_branch,
+    invade,
+    perron,
+    read_at,
+    refuse_alone,
+    warn_if_oscillating,
+)
+
+
+@ef.Analysis(plot=_plots.r0, plot_over=_plots.r0_over)
+def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+    Args:
+        model: A model with infected states and constant parameters.
+        at: The disease-free state to use, as a mapping or a row of `equilibria`.
+        over: Parameters or starting values to vary.
+
+    Returns:
+        `reproduction_number`, `next_generation` (new cases in `infected` from one case in
+        `infected_from`), the disease-free state, and `elasticity` along `parameter`.
+    """
+    chosen, batch, system = read_at(model, "r0", at), ef.Batch(model, over), model.system
+    needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
+    require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
+    invasion = invade(Steady(system), batch.theta, batch.y0, chosen)
+    reason = refuse_alone(batch, invasion.status, REASONS)
+    warn_if_oscillating(invasion)
+
+    left, right, simple = perron(invasion.matrix)
+    slopes = along_branch(_slopes, model, batch.theta, batch.y0, invasion.free, left, right)
+    positive = invasion.number > 0
+    if (positive & ~simple).any():
+        ef.warn("R0 is a repeated eigenvalue, and so has no derivative: its elasticities are NaN.")
+    number = np.where(positive & simple, invasion.number, np.nan)[:, None]
+    elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
+
+    result, names = ef.Result(batch), np.array(system.states.names)[system.infected]
+    result.add("reproduction_number", [], invasion.number, "basic reproduction number")
+    dims = [
+        result.axis("infected", names, "state of the new cases"),
+        result.axis("infected_from", names, "state of the first case"),
+    ]
+    result.add("next_generation", dims, invasion.matrix, "next-generation matrix")
+    result.add_states([], invasion.free.y, long_name="{}, disease-free")
+    parameter = result.axis("parameter", np.array(system.params.names, str), "parameter")
+    result.add("elasticity", [parameter], elasticity, "elasticity of R0")
+    return result.finish(invasion.status, reason)
+
+
+def _slopes(
+    steady: Steady, state: Any, theta: Any, _: Any, scale: Any, left: Any, right: Any
+) -> jax.Array:
+    """The gradient of a simple eigenvalue: that of the matrix, between its two vectors."""
+
+    def number(theta: Any) -> Any:
+        new, transitions = split(steady, state(theta), theta, scale)
+        return left @ new @ jnp.linalg.solve(transitions, right) / (left @ right)
+
+    # Reverse mode costs one pass for any number of parameters, but turns 0·inf into NaN.
+    return (jax.jacfwd if len(theta) <= 64 else jax.grad)(number)(theta)

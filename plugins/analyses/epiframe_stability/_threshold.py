@@ -1,0 +1,149 @@
+"""The analysis `threshold`: where R0 = 1, and which way the endemic branch leaves there.
+
+The direction comes from the centre-manifold coefficients of Castillo-Chavez and Song:
+a = v·D²f(w, w) and b = v·(dJ/dp)·w, with w and v the right and left null vectors of J.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe._numerics import Steady, residual
+from epiframe_stability._invasion import (
+    REASONS,
+    along_branch,
+    invade,
+    perron,
+    read_at,
+    refuse_alone,
+    warn_if_oscillating,
+)
+from epiframe_stability._options import read_range
+
+# R0 is sampled at this many even and as many geometric steps, to bracket each crossing.
+_SAMPLES = 32
+# What counts as R0 = 1, and as a = 0 beside the terms that make it up.
+_CROSSING, _DEGENERATE = 1e-8, 1e-9
+
+
+@ef.Analysis()
+def threshold(
+    model: ef.Model, param: str, bounds: tuple[float, float], *, at: Any = None, over: Any = None
+) -> xr.Dataset:
+    """Find the value of a parameter at which R0 = 1, and the direction of the bifurcation there.
+
+    Args:
+        model: A model with infected states and constant parameters.
+        param: A scalar parameter, or one element of an array.
+        bounds: The range to search. Of several thresholds, the nearest to the model's value is used.
+        at: The disease-free state to use, as in `r0`.
+        over: Other parameters or starting values to vary.
+
+    Returns:
+        `value`, `coefficient_a`, `coefficient_b`, `direction` and the disease-free state there.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    chosen, batch, system = read_at(model, "threshold", at), ef.Batch(model, over), model.system
+    place, grid = _read_search(batch, param, bounds)
+    steady, runs = Steady(system), np.arange(batch.size)
+
+    def setting(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta, y0 = batch.theta[rows], batch.y0[rows]
+        before = model.start(theta)
+        theta[:, place] = values
+        # The start follows the parameter, except where `over` has set it.
+        return theta, np.where(np.isclose(before, y0, rtol=1e-12, atol=0), model.start(theta), y0)
+
+    def excess(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return invade(steady, *setting(values, rows.astype(int)), chosen).number - 1
+
+    sampled = invade(steady, *setting(np.tile(grid, len(runs)), runs.repeat(len(grid))), chosen)
+    numbers = sampled.number.reshape(len(runs), -1)
+    sides = np.sign(numbers - 1)
+    crossing = (sides[:, :-1] * sides[:, 1:] <= 0) & (sides[:, :-1] != sides[:, 1:])
+    crossing[:, 1:] &= sides[:, 1:-1] != 0
+    distance = np.abs((grid[:-1] + grid[1:]) / 2 - batch.theta[:, place, None])
+    cell = np.where(crossing, distance, np.inf).argmin(axis=1)
+    if (crossing.sum(axis=1) > 1).any():
+        near = ", ".join(f"{x:.3g}" for x in grid[:-1][crossing[crossing.sum(axis=1).argmax()]])
+        ef.warn(
+            f"R0 crosses 1 more than once, near {param} = {near}. The crossing nearest the "
+            "model's value is reported; narrow `bounds` for another."
+        )
+    found = find_root(
+        excess, (grid[cell], grid[cell + 1]), args=(runs,), tolerances={"fatol": 1e-15}
+    )
+    ok = crossing.any(axis=1) & (np.abs(found.f_x) < _CROSSING)
+    undefined = np.isnan(numbers).all(axis=1)
+    status = np.where(ok, "ok", np.where(undefined, sampled.status[:: len(grid)], "no_threshold"))
+    seen = numbers[np.argmax(status == "no_threshold")]
+    none = (
+        f"There is no threshold for {param} within bounds={tuple(bounds)}: R0 ranges from "
+        f"{np.fmin.reduce(seen):.4g} to {np.fmax.reduce(seen):.4g} there, and does not pass "
+        "through 1. Widen the bounds, or choose another parameter."
+    )
+    reason = refuse_alone(batch, status, REASONS | {"no_threshold": none})
+
+    theta, y0 = setting(np.where(ok, found.x, grid[0]), runs)
+    invasion = invade(steady, theta, y0, chosen)
+    warn_if_oscillating(invasion)
+    # If K·r = r then (F - V)·V⁻¹r = 0, and a left vector of K is one of F - V too.
+    left, right, simple = perron(invasion.matrix)
+    right = (np.linalg.pinv(invasion.transitions) @ right[..., None])[..., 0]
+    toward = np.tile(np.arange(theta.shape[1]) == place, (len(runs), 1)).astype(float)
+    a, terms, b = along_branch(_coefficients, model, theta, y0, invasion.free, left, right, toward)
+    if (ok & ~(simple & np.isfinite(a))).any():
+        ef.warn("At the threshold, 0 is a repeated eigenvalue, so a and b are not defined.")
+    a, b = np.where(ok & simple, [np.where(np.abs(a) <= _DEGENERATE * terms, 0, a), b], np.nan)
+    direction = np.select([~ok, a > 0, a < 0], ["", "backward", "forward"], "degenerate")
+
+    result, field = ef.Result(batch), system.params[param]
+    value = np.where(ok, found.x, np.nan)
+    result.add("value", [], value, f"{field.long_name} at which R0 = 1", field.units)
+    result.add("coefficient_a", [], a, "centre-manifold coefficient a")
+    result.add("coefficient_b", [], b, "centre-manifold coefficient b")
+    result.add("direction", [], direction, "direction of the bifurcation")
+    free = np.where(ok[:, None], invasion.free.y, np.nan)
+    result.add_states([], free, long_name="{}, disease-free")
+    return result.finish(status, reason)
+
+
+def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndarray]:
+    """The parameter's place in the vector, and the values at which to sample R0."""
+    params = batch.model.system.params
+    if (place := params.index(param)).ndim:
+        example = params.names[place.flat[0]]
+        raise ef.InputError(
+            f"The parameter {param!r} is an array: name one element, as {example!r}."
+        )
+    if np.ptp(batch.theta[:, place]):
+        raise ef.InputError(f"{param!r} is the parameter to search, so `over` cannot vary it too.")
+    low, high = params.check(param, read_range("`bounds`", bounds), (2,))
+    even = np.linspace(low, high, _SAMPLES + 1)
+    steps = np.geomspace(max(low, 1e-9 * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []
+    return int(place), np.unique(np.append(even, steps))
+
+
+def _coefficients(
+    steady: Steady, state: Any, theta: Any, part: Any, _: Any, left: Any, right: Any, toward: Any
+) -> tuple[Any, Any, Any]:
+    y, infected = state(theta), np.flatnonzero(steady.system.infected)
+    # The uninfected part of w is their response to the infected part, which the slice holds fixed.
+    jacobian = jax.jacfwd(lambda y: residual(steady, y, theta, part))(y)
+    w = jnp.linalg.solve(jacobian, jnp.zeros_like(y).at[infected].set(right / right.sum()))
+    v = jnp.zeros_like(y).at[infected].set(left)
+    # What delays hold in transit belongs to the product of the two vectors.
+    _, past, source = steady.linear(y, theta)
+    v /= v @ (w + past @ (steady.holding(theta) * (source @ w)))
+
+    def slope(y: Any, theta: Any) -> Any:
+        return jax.jvp(lambda y: steady.rates(y, theta), (y,), (w,))[1]
+
+    terms = v[:, None] * jax.jacfwd(slope)(y, theta) * w
+    b = jax.jvp(lambda theta: v @ slope(state(theta), theta), (theta,), (toward,))[1]
+    return terms.sum(), jnp.abs(terms).sum(), b
