@@ -71,7 +71,8 @@ class Earlier:
             raise InputError("`history` and `time` must both have dates, or both have numbers.")
         if not (times[1:] > times[:-1]).all():
             raise InputError("The times of `history` must rise. Sort them and drop repeats.")
-        self.origin, self.times, moment = None, times, start
+        self.origin: Any = None
+        self.times, moment = times, start
         if is_dated(times):
             # The clock runs on, so that a seasonal rate keeps its phase.
             self.origin = read_times(self._ds.attrs.get("time_origin", times[0]), "origin")[()]

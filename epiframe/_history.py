@@ -57,7 +57,8 @@ class History:
         self._parts: dict[str, Any] = {}
         self._earlier: Earlier | None = None
         self.held = np.ones(layout.size, bool)
-        self.start, self.origin = 0.0 if is_dated(moment) else float(moment), None
+        self.start = 0.0 if is_dated(moment) else float(moment)
+        self.origin: Any = None
         self.earliest, self.knots = -np.inf, np.empty(0)
         self.recorded = False
         self.memory: dict[str, np.ndarray] = {}
@@ -75,7 +76,8 @@ class History:
         else:
             raise InputError(
                 "`history` takes a mapping from state to a number or a function of t, such as "
-                f"{{{layout.names[0]!r}: lambda t: ...}}, or an earlier result; got {history!r:.80}."
+                f"{{{layout.names[0]!r}: lambda t: ...}}, or an earlier result; "
+                f"got {history!r:.80}."
             )
         self.model = self._started(model, initial)
 

@@ -207,6 +207,7 @@ class _Runs:
             if (sunk & (np.abs(path) > 1e4 * atol)).any():
                 warn(
                     f"The state {states.names[k]} falls below the absolute tolerance "
-                    f"({atol.max():.1g}) and grows again, so what follows may be wrong. Lower atol=."
+                    f"({atol.max():.1g}) and grows again, so what follows may be wrong. "
+                    "Lower atol=."
                 )
                 return

@@ -45,7 +45,9 @@ class LinearChain(ef.Solver):
             found = self._inner.solve_batch(block)
             delayed = map_runs(_delayed, [block.rates], [block.times], [found.y, block.theta])
             blocks.append(_fields(problem, found, delayed, np))
-        fields = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        fields: dict[str, Any] = {
+            name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]
+        }
         keep = problem.keep_memory and count == 1
         memory = _stages.record(problem, found.y[0, -1]) if keep else {}
         return ef.Solution(**fields, memory=memory)

@@ -132,7 +132,7 @@ def march(
     delayed, y, stages = jnp.split(
         loop.outputs, [len(discounts), len(discounts) + equations.rates.size], axis=1
     )
-    ring = loop.ring if settings.keep_ring else None
+    ring = _ring.settled(loop.ring) if settings.keep_ring else None
     return Outcome(y, delayed, stages, loop.status, loop.t, loop.y, ring)
 
 
@@ -145,7 +145,9 @@ def _advance(
     reach = jnp.minimum(reach, end - run.start) if run.past.table is None else reach
     latest = jnp.abs(loop.t) + jnp.minimum(loop.h, end - loop.t) + reach
     run = run._replace(blur=jax.lax.stop_gradient(_table.resolution(run.start, latest)))
-    step = Step(loop.t, loop.h, loop.y, loop.ring, loop.cursors, loop.pointers[: lags + 1])
+    ring = _ring.settled(loop.ring)
+    cursors = _ring.locate(ring, loop.cursors, loop.t + run.blur - run.lags)
+    step = Step(loop.t, loop.h, loop.y, ring, cursors, loop.pointers[: lags + 1])
     h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))
     echoes = run.jumps[loop.pointers] + sums
     echo = echoes[jnp.argmin(echoes)]
@@ -176,8 +178,7 @@ def _advance(
     written, outputs = _write(run, inputs.times, step, attempt.quartic, until, loop)
     stored = accepted & (step.h > run.blur)
     quartic = attempt.quartic[:, : len(run.initial)]
-    ring = _ring.append(loop.ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
-    cursors = _ring.locate(ring, loop.cursors, t + run.blur - run.lags)
+    ring = _ring.append(ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
     passed = _breakpoints.passed(loop.pointers, echoes, t, run.blur, lags)
     stiff_run = jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN)
 

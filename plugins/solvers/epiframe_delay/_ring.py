@@ -23,6 +23,7 @@ class Ring(NamedTuple):
 
     rows: Array
     count: Array
+    newest: Array
 
 
 def width(size: int) -> int:
@@ -30,13 +31,21 @@ def width(size: int) -> int:
 
 
 def empty(capacity: int, size: int) -> Ring:
-    return Ring(jnp.ones((capacity, width(size))), jnp.array(0))
+    return Ring(jnp.ones((capacity, width(size))), jnp.array(0), jnp.ones(width(size)))
 
 
 def append(ring: Ring, t: Array, h: Array, quartic: Array, keep: Array) -> Ring:
-    """Store a step if `keep`. The free row is written either way, which needs no branch."""
+    """Add a step if `keep`. It can be read once the ring is `settled`."""
     row = jnp.concatenate([jnp.stack([t, h]), quartic.ravel()])
-    return Ring(ring.rows.at[_row(ring, ring.count)].set(row), ring.count + keep)
+    return Ring(ring.rows, ring.count + keep, jnp.where(keep, row, ring.newest))
+
+
+def settled(ring: Ring) -> Ring:
+    """The ring with its newest step in place.
+
+    A loop must write before it reads: in the other order XLA copies the whole ring at each step.
+    """
+    return ring._replace(rows=ring.rows.at[_row(ring, ring.count - 1)].set(ring.newest))
 
 
 def is_full(ring: Ring, cursors: Array) -> Array:

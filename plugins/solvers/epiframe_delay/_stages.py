@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -227,7 +228,7 @@ def traced_starts(
         if kept is not None:
             return kept
         past = _past.sample_generously(history, reach, rtol)
-    stages, remainders = integrals(system, start, past, theta, y)
+    stages, remainders = integrals(system, start, jax.tree.map(jnp.asarray, past), theta, y)
     return jnp.where(jnp.all(remainders <= TOLERATED), stages, jnp.nan)
 
 
@@ -243,10 +244,8 @@ def expand(problem: ef.Problem) -> tuple[Array, Array]:
         return y0, atol
     size = system.states.size
     arguments = system, problem.times[0], problem.history, problem.theta, y0[..., :size]
-    if np.ndim(y0) == 1:
-        xp, stages = jnp, traced_starts(*arguments, problem.rtol)
-    else:
-        xp, stages = np, starts(*arguments, problem.rtol)
+    xp: Any = jnp if np.ndim(y0) == 1 else np
+    stages = (traced_starts if xp is jnp else starts)(*arguments, problem.rtol)
     # Each stage is held as tightly, for its size, as the most tightly held state.
     states, own = xp.abs(y0[..., :size]), xp.abs(stages)
     largest = xp.max(states, axis=-1, keepdims=True)

@@ -90,8 +90,8 @@ class MethodOfSteps(ef.Solver):
 
 def solve_as_batch(solver: ef.Solver, problem: ef.Problem) -> ef.Solution:
     """One run, by way of the solver's checked and self-correcting path for batches."""
-    rows = {name: np.asarray(getattr(problem, name))[None] for name in ("y0", "theta", "atol")}
-    found = solver.solve_batch(replace(problem, **rows))
+    y0, theta, atol = (np.asarray(x)[None] for x in (problem.y0, problem.theta, problem.atol))
+    found = solver.solve_batch(replace(problem, y0=y0, theta=theta, atol=atol))
     names = ("y", "status", "t_stop", "y_stop", "delayed", "stages")
     arrays = {name: getattr(found, name) for name in names}
     return replace(found, **{name: x[0] for name, x in arrays.items() if x is not None})

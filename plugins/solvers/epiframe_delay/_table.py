@@ -136,7 +136,8 @@ def locate(table: Table, t: Array) -> Array:
 def evaluate(table: Table, piece: Array, t: Array) -> Array:
     """The polynomials of `piece` at `t`, by Clenshaw's recurrence, with the width as last axis."""
     lo, hi = table.breaks[piece], table.breaks[piece + 1]
-    x = ((2 * t - lo - hi) / (hi - lo))[..., None]
+    # Rounding can put a time far outside a very narrow piece.
+    x = ((2 * t - lo - hi) / (hi - lo)).clip(-1.001, 1.001)[..., None]
     series = table.series[piece]
     later, latest = 0.0, 0.0
     for term in range(TERMS - 1, 0, -1):
