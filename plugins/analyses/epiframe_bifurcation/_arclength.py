@@ -1,0 +1,205 @@
+"""The one continuation loop: pseudo-arclength steps, sized by how sharply the curve turns."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ._locate import close_in, point_on, polish, resolve, search_dips
+from ._problem import Arc, Lost, Point, Problem, assume_point, solve_point
+
+# Why a branch ends. The last two mean that it was cut short.
+BOUND = "reached the bounds"
+EDGE = "reached the edge of the feasible region"
+CLOSED = "closed loop"
+UNBOUNDED = "state grows without bound"
+STALLED = "no convergence at the smallest step"
+EXHAUSTED = "reached max_points"
+CUT_SHORT = (STALLED, EXHAUSTED)
+
+# Shorter steps than this are lost in the corrector's rounding floor.
+MIN_STEP = 1e-9
+# The corrector may be singular exactly on a bound. From this near, a straight line is as exact.
+LAST_GAP = 1e-6
+# A point counts as feasible this far outside, so that rounding cannot end a branch on the edge.
+EDGE_SLACK = 1e-9
+# Ordinary points nearer than this along a straight stretch add nothing to a table or a figure.
+CROWDED = 2e-3
+
+
+@dataclass
+class Branch:
+    """A traced curve: the points to report, the arcs it is made of, and why each end is one."""
+
+    points: list[Point]
+    arcs: list[Arc]
+    reasons: tuple[str, str]
+
+
+def trace(problem: Problem, start: Point, max_points: int) -> Branch:
+    """The whole curve through an inspected point, followed in both directions."""
+    ahead, last = follow(problem, start, max_points)
+    if last == CLOSED:
+        return Branch(shown(problem, ahead), ahead, (CLOSED, CLOSED))
+    turned = assume_point(problem, start.u, -start.tangent, start.frame)
+    behind, first = follow(problem, replace(turned, label=start.label), max_points)
+    arcs = [Arc(_reverse(arc.end), _reverse(arc.start)) for arc in reversed(behind)] + ahead
+    return Branch(shown(problem, arcs) if arcs else [start], arcs, (first, last))
+
+
+def _reverse(point: Point) -> Point:
+    return replace(point, tangent=-point.tangent)
+
+
+def follow(
+    problem: Problem, start: Point, max_points: int, step: float | None = None
+) -> tuple[list[Arc], str]:
+    """The arcs from a point along its tangent, cut at special points, and why they end."""
+    arcs, reason, last = _march(problem, start, max_points, step or problem.max_step / 4)
+    arcs, left = _cut_at_edge(problem, search_dips(problem, arcs))
+    if left:
+        return arcs, left
+    return ([*arcs, Arc(arcs[-1].end, last)] if last else arcs), reason
+
+
+def _march(
+    problem: Problem, start: Point, max_points: int, step: float
+) -> tuple[list[Arc], str, Point | None]:
+    arcs: list[Arc] = []
+    here = problem.recentre(start)
+    for count in range(max_points):
+        while True:
+            if _distance_to_bound(problem, here)[0] < MIN_STEP:
+                return arcs, BOUND, None
+            try:
+                arc, landed = _advance(problem, here, step)
+                home = problem.meet(arc, start) if count > 2 else None
+                if home is not None:
+                    normal = arc.frame.normal(arc.chord)
+                    arc = Arc(here, solve_point(problem, home, arc.frame, normal))
+                pieces, left = _cut_at_edge(problem, resolve(problem, arc))
+                break
+            except Lost:
+                step = min(step, _distance_to_bound(problem, here)[0]) / 2
+                if step < MIN_STEP:
+                    return arcs, EDGE if _has_reached_edge(arcs) else STALLED, None
+        arcs += pieces
+        if left or landed or home is not None:
+            return arcs, left or (BOUND if home is None else CLOSED), None
+        if ending := problem.ending(arcs):
+            return arcs, *ending
+        here = problem.recentre(arc.end)
+        ease = problem.usual_turn / max(_strain(arc), problem.usual_turn / 2)
+        step = min(problem.step_limit(here), step * ease)
+    return arcs, EXHAUSTED, None
+
+
+def _advance(problem: Problem, here: Point, step: float) -> tuple[Arc, bool]:
+    """One step, shortened so as to land on a bound that it would cross; and whether it did."""
+    frame, normal = here.frame, here.frame.normal(here.tangent)
+    distance, index, bound = _distance_to_bound(problem, here)
+    landed = distance < 1.2 * step
+    guess = here.u + (distance if landed else step) * here.tangent
+    if landed:
+        guess[index] = bound
+        normal = np.zeros_like(normal)
+        normal[index] = np.sign(here.tangent[index]) / frame.scale[index]
+    if landed and distance < LAST_GAP:
+        point = assume_point(problem, guess, here.tangent, frame)
+    else:
+        point = solve_point(problem, guess, frame, normal, 2 * problem.usual_turn * step)
+    if not landed and _silent(point) > _silent(here):
+        # Right on a special point the tests' signs are rounding, and may contradict each other.
+        point = point_on(problem, Arc(here, point), 0.9)
+    if landed:
+        point.u[index] = bound
+        point.tests = np.where(np.abs(point.tests) > point.noise, point.tests, np.nan)
+        point = problem.at_bound(point)
+    arc = Arc(here, point)
+    if _strain(arc) > 2.5 * problem.usual_turn:
+        raise Lost
+    return arc, landed
+
+
+def _silent(point: Point) -> int:
+    return int(np.count_nonzero(np.abs(point.tests) <= point.noise))
+
+
+def _strain(arc: Arc) -> float:
+    """The turn of the tangent, or that implied by the chord if the curve bends both ways."""
+    return max(arc.turn, 2 * arc.frame.norm(arc.chord / arc.length - arc.start.tangent))
+
+
+def _distance_to_bound(problem: Problem, point: Point) -> tuple[float, int, float]:
+    """How far along the tangent the first bound lies, the entry of `u` it holds, and its value."""
+    count = len(problem.lower)
+    heading = point.tangent[-count:]
+    bounds = np.where(heading > 0, problem.upper, problem.lower)
+    # A curve may run along a bound, and rounding must not then be taken for a heading.
+    moving = np.abs(heading) > EDGE_SLACK * point.frame.scale[-count:]
+    distances = np.where(moving, (bounds - point.u[-count:]) / heading, np.inf)
+    k = int(np.argmin(distances))
+    return float(distances[k]), k - count, float(bounds[k])
+
+
+def _has_reached_edge(arcs: list[Arc]) -> bool:
+    """Whether a stalled branch was running into the edge, beyond which rates may be undefined."""
+    if not arcs:
+        return False
+    now, before = arcs[-1].end.margins, arcs[0].start.margins
+    return bool(((now < LAST_GAP) & (before > LAST_GAP)).any())
+
+
+def _margins(problem: Problem, point: Point) -> np.ndarray:
+    count = len(problem.lower)
+    values, scale = point.u[-count:], point.frame.scale[-count:]
+    inside = np.minimum(values - problem.lower, problem.upper - values) / scale
+    return np.concatenate([inside, point.margins])
+
+
+def _cut_at_edge(problem: Problem, arcs: list[Arc]) -> tuple[list[Arc], str]:
+    """The arcs as far as the feasible region and the bounds hold them, and which one ends them."""
+    for k, arc in enumerate(arcs):
+        outside = _margins(problem, arc.end) < -EDGE_SLACK
+        if not outside.any():
+            continue
+
+        def margin(point: Point, outside: np.ndarray = outside) -> float:
+            return float(_margins(problem, point)[outside].min())
+
+        reason = BOUND if outside[: len(problem.lower)].any() else EDGE
+        if margin(arc.start) <= EDGE_SLACK or (arc.start.label and margin(arc.start) < LAST_GAP):
+            return arcs[:k], reason
+        bracket, last = close_in(problem, arc, margin)
+        last = replace(polish(problem, bracket, margin, last), hidden=False, converged=True)
+        return [*arcs[:k], Arc(arc.start, last)], reason
+    return arcs, ""
+
+
+def shown(problem: Problem, arcs: list[Arc]) -> list[Point]:
+    """The points worth a row: the ends, the special ones, and enough between to draw the curve.
+
+    An ordinary point separates any two special ones, so that every stretch has a stability.
+    """
+    points = [arcs[0].start, *(arc.end for arc in arcs)]
+    along = np.cumsum([0.0, *(arc.length for arc in arcs)])
+    turned = np.cumsum([0.0, *(arc.turn for arc in arcs)])
+    special = [k for k, point in enumerate(points) if point.label]
+    ends = [k for k in (0, len(arcs)) if all(abs(along[k] - along[special]) > 100 * MIN_STEP)]
+    anchors = sorted({*special, *ends})
+    rows = [points[anchors[0]]]
+    for first, last in pairwise(anchors):
+        kept, between = first, []
+        for k in range(first + 1, last):
+            apart = along[k] - along[kept] > CROWDED or turned[k] - turned[kept] > 0.05
+            if apart and not points[k].hidden and along[last] - along[k] > LAST_GAP:
+                kept = k
+                between.append(points[k])
+        if not between and points[first].label and points[last].label:
+            with suppress(Lost):
+                between = [point_on(problem, max(arcs[first:last], key=lambda a: a.length), 0.5)]
+        rows += [*between, points[last]]
+    return rows

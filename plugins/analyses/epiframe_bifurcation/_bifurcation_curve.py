@@ -1,0 +1,118 @@
+"""The analysis `bifurcation_curve`: a special point followed in two parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+
+from . import _plots
+from ._arclength import trace
+from ._inputs import Start, read_count, read_ranges, read_start
+from ._loci import UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
+from ._problem import ROUNDING_FLOOR, Lost, Point, solve_point
+from ._setup import START_REACH, Setup
+from ._table import Table
+
+Curve = FoldCurve | CrossingCurve | HopfCurve
+
+_CURVES: dict[str, type[Curve]] = {
+    "fold": FoldCurve,
+    "hopf": HopfCurve,
+    "transcritical": CrossingCurve,
+    "pitchfork": CrossingCurve,
+}
+_WANTED = "a fold, transcritical, pitchfork or Hopf row of a diagram, as in ds.isel(point=k)"
+
+
+@ef.Analysis(plot=_plots.locus, rows="point")
+@np.errstate(all="ignore")
+def bifurcation_curve(
+    model: ef.Model,
+    start: xr.Dataset,
+    params: Mapping[str, tuple[float, float]],
+    *,
+    within: Mapping[str, tuple[float | None, float | None]] | None = None,
+    max_points: int = 5000,
+) -> xr.Dataset:
+    """The curve in two parameters along which a fold, a Hopf point or a branch point persists.
+
+    From the transcritical point of a disease-free branch, this is the curve R0 = 1.
+
+    Args:
+        model: A model with constant parameters. It may have delays of either kind.
+        start: One special row of `continuation`, or any row of an earlier curve. From a cusp it
+            follows the fold curve, and from a Bogdanov-Takens point the other curve through it.
+        params: The two parameters, each with its range (lower, upper).
+        within: Ranges of states to keep to, in place of the bounds that the model declares.
+        max_points: The most steps in one direction.
+
+    Returns:
+        Along `point`: both parameters, the states and outputs, `bifurcation`, `frequency`,
+        `lyapunov_coefficient`, `reproduction_number`, `converged` and `end_reason`. The attribute
+        `curve` says which kind it is.
+    """
+    model.system.require_constant("bifurcation_curve")
+    if not isinstance(params, Mapping) or len(params) != 2:
+        raise ef.InputError(
+            "`params` must map two parameters to their bounds, as in "
+            f"{{'beta': (0, 1), 'gamma': (0.1, 0.5)}}, but is {params!r:.80}."
+        )
+    ranges, names = read_ranges(model, params, "params"), list(params)
+    max_points = read_count(max_points, "max_points", 1)
+    begun = read_start(model, start, names, ranges, _WANTED)
+    kind = _kind_of_curve(begun)
+
+    setup, (x,) = Setup.from_start(begun, begun.states()[None], names, ranges, within)
+    problem = _CURVES[kind](setup.field, setup.region)
+    first = _first_point(problem, x, begun.number("frequency"))
+    if first is None:
+        raise begun.refusal(f"a simple {kind} point")
+    branch = trace(problem, problem.at_bound(first), max_points)
+    if UNFOLDED in branch.reasons:
+        raise ef.ComputeError(
+            f"The {kind} point does not persist as {' and '.join(names)} vary: its two branches "
+            "come apart. Run `continuation` at a nearby value, and follow a fold that it finds.",
+            "unfolded",
+        )
+
+    table = Table(setup, [branch], begun.inherited)
+    table.add_steady_states()
+    return table.finish(names[1:], curve=kind)
+
+
+def _kind_of_curve(start: Start) -> str:
+    other = "fold" if start.ds.attrs.get("curve") == "hopf" else "hopf"
+    kind = {"cusp": "fold", "bautin": "hopf", "bogdanov_takens": other}.get(start.kind, start.kind)
+    if kind not in _CURVES or "phase" in start.ds.dims:
+        found = (
+            "a cycle" if "phase" in start.ds.dims else f"a {kind}" if kind else "an ordinary one"
+        )
+        raise ef.InputError(
+            f"`start` must be {_WANTED}, but is {found}. Choose a row of `continuation` where "
+            "`bifurcation` is not empty."
+        )
+    return kind
+
+
+def _first_point(problem: Curve, x: np.ndarray, frequency: float) -> Point | None:
+    """The point of the curve nearest to x, from the best conditioned of the problem's guesses."""
+    try:
+        guesses = [
+            (u, frame, problem.linearise(u, frame)) for u, frame in problem.starts(x, frequency)
+        ]
+        u, frame, linear = max(
+            guesses, key=lambda g: np.linalg.norm(g[2].jacobian * g[1].scale, -2)
+        )
+        point = solve_point(problem, u, frame, frame.normal(linear.tangent(frame)), START_REACH)
+    except (Lost, np.linalg.LinAlgError):
+        return None
+    count = len(problem.lower)
+    slack = ROUNDING_FLOOR * frame.scale[-count:]
+    inside = (problem.lower - slack <= point.u[-count:]) & (
+        point.u[-count:] <= problem.upper + slack
+    )
+    return point if inside.all() and (point.margins > -ROUNDING_FLOOR).all() else None

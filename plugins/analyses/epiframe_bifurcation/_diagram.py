@@ -1,0 +1,104 @@
+"""A whole diagram: every branch that a seed lies on or that crosses another, each traced once."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from ._arclength import EDGE_SLACK, Branch, trace
+from ._problem import SAME_POINT, Frame, Lost, Point, correct, solve_point
+from ._steady import CROSSINGS, FIRST_ROOT, Equilibria
+
+# A branch is entered this far from a branch point, or nearer if it bends too sharply for that.
+EXIT_STEPS = (1e-3, 1e-4, 1e-5)
+# A seed that the corrector moves further than this was not an equilibrium.
+SEED_REACH = 1e-3
+# Sightings of one branch point from two branches agree to this, also where it is not simple.
+SAME_CROSSING = 1e-6
+
+
+def diagram(problem: Equilibria, seeds: np.ndarray, max_points: int) -> list[Branch]:
+    """Trace the branches through the seeds, rows of (state, parameter), in the order given."""
+    branches: list[Branch] = []
+    atlas = _Atlas(problem)
+    crossings: list[Point] = []
+    waiting = deque(seeds)
+    while waiting:
+        seed = waiting.popleft()
+        if atlas.holds(seed) or (start := _enter(problem, seed)) is None:
+            continue
+        if not np.array_equal(start.u, seed) and atlas.holds(start.u):
+            continue
+        branch = trace(problem, start, max_points)
+        for k, point in enumerate(branch.points):
+            if point.label not in CROSSINGS:
+                continue
+            if any(point.frame.norm(point.u - seen.u) < SAME_CROSSING for seen in crossings):
+                # The row stays, so that the branches join, but the point is named once.
+                branch.points[k] = replace(point, label="")
+            else:
+                crossings.append(point)
+                waiting += _exits(problem, point)
+        atlas.add(branch)
+        branches.append(_left_to_right(branch))
+    return branches
+
+
+class _Atlas:
+    """The arcs traced so far, indexed by the parameter values that they span."""
+
+    def __init__(self, problem: Equilibria) -> None:
+        self.problem = problem
+        self.arcs: list = []
+        self.spans = np.empty((0, 2))
+
+    def add(self, branch: Branch) -> None:
+        for_each = [
+            (arc.start.u[-1], arc.end.u[-1], (0.1 * arc.length + SAME_POINT) * arc.frame.scale[-1])
+            for arc in branch.arcs
+        ]
+        spans = [(min(a, b) - slack, max(a, b) + slack) for a, b, slack in for_each]
+        self.arcs += branch.arcs
+        self.spans = np.vstack([self.spans, np.reshape(spans, (-1, 2))])
+
+    def holds(self, u: np.ndarray) -> bool:
+        near = np.flatnonzero((self.spans[:, 0] <= u[-1]) & (u[-1] <= self.spans[:, 1]))
+        point = Point(u, u, None)
+        return any(self.problem.meet(self.arcs[k], point) is not None for k in near)
+
+
+def _enter(problem: Equilibria, seed: np.ndarray) -> Point | None:
+    """The seed as a feasible point that no other branch goes through, or None."""
+    frame = Frame(problem.scale(seed))
+    try:
+        tangent = problem.linearise(seed, frame).tangent(frame)
+        start = solve_point(problem, seed, frame, frame.normal(tangent), SEED_REACH)
+    except Lost:
+        return None
+    singular = np.abs(start.facts["roots"]) <= start.noise[FIRST_ROOT:]
+    slack = EDGE_SLACK * frame.scale[-1]
+    inside = problem.lower[0] - slack <= start.u[-1] <= problem.upper[0] + slack
+    return start if inside and not singular.any() and (start.margins > -EDGE_SLACK).all() else None
+
+
+def _exits(problem: Equilibria, point: Point) -> list[np.ndarray]:
+    """Seeds on the other branch through a branch point, one on each side."""
+    seeds = []
+    for tangent in (sign * exit for exit in point.facts.get("exits", ()) for sign in (1, -1)):
+        normal = point.frame.normal(tangent)
+        for step in EXIT_STEPS:
+            try:
+                guess = point.u + step * tangent
+                seeds.append(correct(problem, guess, point.frame, normal, reach=0.1 * step)[0].u)
+                break
+            except Lost:
+                continue
+    return seeds
+
+
+def _left_to_right(branch: Branch) -> Branch:
+    if branch.points[0].u[-1] <= branch.points[-1].u[-1]:
+        return branch
+    return Branch(branch.points[::-1], branch.arcs, (branch.reasons[1], branch.reasons[0]))

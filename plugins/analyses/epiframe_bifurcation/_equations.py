@@ -1,0 +1,144 @@
+"""A model in the form that `Field` differentiates: chains unrolled, fixed lags as copies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from epiframe._numerics import Steady, contents
+from epiframe._numerics._invariants import sampled_rates
+
+# A chain's mean is kept above this share of its usual value, so that a diagram can reach 0.
+SHORTEST_MEAN = 1e-12
+# Keeps the fit of a total's weights regular if two delays are alike, and changes it by 1e-20.
+RIDGE = 1e-10
+
+
+class Constants(NamedTuple):
+    """The numbers that change without a new compile. `free` indexes the free parameters.
+
+    `weights` @ (contents - those of the start) - `shift` is the error in the conserved totals.
+    """
+
+    theta: Any
+    free: Any
+    usual_means: Any
+    start: Any
+    weights: Any
+    shift: Any
+    scale: Any
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Hashable, and equal for models of equal structure.
+
+    Attributes:
+        stages: For each element of the delays, its stages; 0 for a fixed lag, -1 for none at all.
+        implied: The states whose rates follow from conserved totals.
+        moving_weights: Whether the totals' weights depend on the free parameters.
+        initial: The model's function for its start, if the totals follow it; `start` traces it.
+    """
+
+    steady: Steady
+    stages: tuple[int, ...]
+    implied: tuple[int, ...]
+    moving_weights: bool
+    initial: Any
+    start: Any = field(compare=False)
+
+    @property
+    def lagged(self) -> list[int]:
+        """The delays, by number, that have a fixed lag."""
+        return sorted(
+            {int(k) for k, s in zip(self.steady.owners, self.stages, strict=True) if not s}
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of states, with the stages of chains after the model's own."""
+        return self.steady.system.states.size + sum(max(s, 0) for s in self.stages)
+
+    def _chains(self, theta: Any, constants: Constants) -> list[tuple[int, slice, Any, Any]]:
+        """For each chain: its element, its stages' places, their rate, and the share each passes on."""
+        means, decays = self.steady.lags(theta)
+        chains, first = [], self.steady.system.states.size
+        for j, count in enumerate(self.stages):
+            if count > 0:
+                rate = count / jnp.maximum(means[j], SHORTEST_MEAN * constants.usual_means[j])
+                chains.append((j, slice(first, first + count), rate, rate / (rate + decays[j])))
+                first += count
+        return chains
+
+    def _delayed(self, state: Any, pasts: Any, theta: Any, constants: Constants) -> Any:
+        system = self.steady.system
+        if not self.stages:
+            return np.zeros(0)
+        delayed = self.steady.delayed(state[: system.states.size], theta)
+        for number, past in zip(self.lagged, pasts, strict=True):
+            then = self.steady.delayed(past[: system.states.size], theta)
+            delayed = jnp.where(self.steady.owners == number, then, delayed)
+        for j, places, _, _ in self._chains(theta, constants):
+            delayed = delayed.at[j].set(state[places][-1])
+        return delayed
+
+    def __call__(self, z: jax.Array, constants: Constants) -> jax.Array:
+        system, count = self.steady.system, len(constants.free)
+        theta = _with_free(constants, z[-count:])
+        state, *pasts = z[:-count].reshape(-1, self.size)
+        y = state[: system.states.size]
+        rows = [system.rhs(0.0, y, theta, self._delayed(state, pasts, theta, constants))]
+        held = contents(self.steady, y, theta)
+        for j, places, rate, passed in self._chains(theta, constants):
+            stages = state[places]
+            before = jnp.concatenate([system.sources(0.0, y, theta)[j, None], stages[:-1]])
+            rows.append(rate * (before - stages / passed))
+            surviving = passed ** np.arange(len(stages), 0, -1)
+            held = held.at[len(y) + j].set(surviving @ stages / rate)
+        if self.implied:
+            start = constants.start if self.initial is None else self.start(theta)
+            change = held - contents(self.steady, start, theta)
+            rows.append(self._weights(theta, constants) @ change - constants.shift)
+        if self.lagged:
+            rows.append(system.lags(theta)[0][np.array(self.lagged)])
+        return jnp.concatenate(rows)
+
+    def _weights(self, theta: Any, constants: Constants) -> Any:
+        """The totals' weights, refitted to the rates so that JAX can differentiate them."""
+        if not self.moving_weights:
+            return constants.weights
+        pinned = np.zeros(len(constants.scale), bool)
+        samples = sampled_rates(self.steady, theta, constants.scale, pinned)
+        others = np.setdiff1d(np.arange(samples.shape[1]), self.implied)
+        sizes = jax.lax.stop_gradient(jnp.abs(samples).max(axis=0))[others]
+        sizes = jnp.where(sizes > 0, sizes, 1.0)
+        q, r = jnp.linalg.qr(jnp.vstack([samples[:, others] / sizes, RIDGE * np.eye(len(others))]))
+        fitted = -solve_triangular(r, q[: len(samples)].T @ samples[:, np.array(self.implied)])
+        return constants.weights.at[:, others].set(fitted.T / sizes)
+
+
+def _with_free(constants: Constants, values: Any) -> Any:
+    return jnp.asarray(constants.theta).at[constants.free].set(values)
+
+
+def at_rest(equations: Equations, constants: Constants, y: Any, values: Any) -> jax.Array:
+    """The model's state `y`, with the stages that it fills if it lasts for ever."""
+    theta = _with_free(constants, values)
+    sources = equations.steady.system.sources(0.0, y, theta)
+    stages = [
+        sources[j] * passed ** np.arange(1, places.stop - places.start + 1)
+        for j, places, _, passed in equations._chains(theta, constants)
+    ]
+    return jnp.concatenate([y, *stages])
+
+
+def outputs(equations: Equations, constants: Constants, state: Any, values: Any) -> jax.Array:
+    """The model's outputs at a state with its stages. Any fixed lag sees the same state."""
+    theta, system = _with_free(constants, values), equations.steady.system
+    delayed = equations._delayed(state, [state] * len(equations.lagged), theta, constants)
+    return system.output_values(0.0, state[: system.states.size], theta, delayed)

@@ -1,0 +1,193 @@
+"""Checks of the options, and the reading of a `start`, before any long work."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe.plotting import named
+
+
+def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np.ndarray:
+    """The bounds of each named parameter, as a row of lower and a row of upper ones."""
+    layout, pairs = model.system.params, []
+    for name, bounds in ranges.items():
+        places = layout.index(name)
+        if places.ndim:
+            raise ef.InputError(
+                f"The parameter {name!r} is an array, and a diagram varies single numbers. Name "
+                f"one element, such as {layout.names[places.flat[0]]!r}."
+            )
+        try:
+            lower, upper = (float(bound) for bound in np.asarray(bounds, float))
+        except (TypeError, ValueError):
+            raise ef.InputError(
+                f"`{argument}` needs two numbers (lower, upper) for {name!r}, not {bounds!r:.80}."
+            ) from None
+        if not (np.isfinite(upper - lower) and lower < upper):
+            raise ef.InputError(
+                f"`{argument}` for {name!r} is {bounds!r}, which is empty or not finite. "
+                "Give finite bounds (lower, upper) with lower < upper."
+            )
+        for bound in (lower, upper):
+            layout.check(name, bound)
+        pairs.append((lower, upper))
+    return np.array(pairs).T
+
+
+def read_within(model: ef.Model, within: Any) -> np.ndarray:
+    """The states' bounds as a lower and an upper row, with the ends that `within` gives."""
+    if not isinstance(within, Mapping | None):
+        raise ef.InputError(f"`within` must map states to (lo, hi), but is {within!r:.80}.")
+    states = model.system.states
+    limits = np.array([states.lower, states.upper])
+    for name, ends in (within or {}).items():
+        places = states.index(name)
+        try:
+            for limit, end in zip(limits, ends, strict=True):
+                limit[places] = limit[places] if end is None else end
+            ordered = (limits[0, places] < limits[1, places]).all()
+        except (TypeError, ValueError):
+            ordered = False
+        if not ordered:
+            raise ef.InputError(
+                f"within[{name!r}] must be (lo, hi) with lo below hi, but is {ends!r}."
+            )
+    return limits
+
+
+def read_count(value: Any, argument: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ef.InputError(
+            f"`{argument}` must be a whole number of at least {least}, but is {value!r:.80}."
+        )
+    return int(value)
+
+
+def read_seeds(seeds: Any, lower: float, upper: float) -> np.ndarray:
+    """The parameter values at which to search for equilibria."""
+    if np.ndim(seeds) == 0:
+        count = read_count(seeds, "seeds", 1)
+        if count == 1:
+            return np.array([(lower + upper) / 2])
+        values = np.linspace(lower, upper, count)
+        # Even spacing says nothing of the lower decades of a wide range.
+        if 0 < 100 * lower < upper:
+            values = np.union1d(values, np.geomspace(lower, values[1], count // 4 + 2)[1:-1])
+        return values
+    try:
+        values = np.unique(np.asarray(seeds, float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if not (values.size and lower <= values[0] and values[-1] <= upper):
+        raise ef.InputError(
+            f"`seeds` must be a count, or parameter values from {lower:g} to {upper:g}, but is "
+            f"{seeds!r:.80}."
+        )
+    return values
+
+
+@dataclass
+class Start:
+    """A row of an earlier result, or a simulation.
+
+    `model` has the start's values of the free parameters, and of those in `inherited`, which the
+    earlier analysis varied. `kind` is the row's label, or the curve that it lies on.
+    """
+
+    ds: xr.Dataset
+    model: ef.Model
+    inherited: list[str]
+    kind: str
+
+    def number(self, name: str) -> float:
+        """One of the earlier analysis's own variables, or 0 if it has none there."""
+        value = float(named(self.ds, name)) if name in self.ds else 0.0
+        return value if np.isfinite(value) else 0.0
+
+    def states(self, *dims: Any) -> np.ndarray:
+        """The flat state, along any `dims`."""
+        layout = self.model.system.states
+        flat = np.empty((*(self.ds.sizes[dim] for dim in dims), layout.size))
+        for field in layout:
+            array = self.ds.get(field.name)
+            if array is None or set(array.dims) != {*dims, *field.dims}:
+                raise ef.InputError(
+                    f"`start` does not hold the state {field.name!r} as the model "
+                    f"{self.model.name!r} has it. Take it from a result for the same model."
+                )
+            values = array.transpose(*dims, *field.dims).values
+            if values.shape[len(dims) :] != field.shape or not np.isfinite(values).all():
+                raise ef.InputError(
+                    f"The state {field.name!r} in `start` is not finite, or not of shape "
+                    f"{field.shape}. Take a row that was found, from a result for the same model."
+                )
+            flat[..., layout.index(field.name)] = values
+        return flat
+
+    def refusal(self, what: str) -> ef.InputError:
+        """The error for a start that does not solve this model's equations."""
+        earlier = json.loads(self.ds.attrs.get("parameters", "{}"))
+        changed = [
+            name
+            for name, value in self.model.params.items()
+            if name in earlier and name not in self.ds and not np.array_equal(earlier[name], value)
+        ]
+        hint = f" It was computed with other values of {', '.join(changed)}." if changed else ""
+        return ef.InputError(
+            f"`start` is not at or near {what} of the model {self.model.name!r}.{hint} Pass the "
+            "model and parameters that it came from."
+        )
+
+
+def read_start(
+    model: ef.Model, start: Any, names: Sequence[str], bounds: np.ndarray, wanted: str
+) -> Start:
+    """`wanted` says what the analysis can start from, for the message if this is nothing like it."""
+    if not isinstance(start, xr.Dataset):
+        raise ef.InputError(f"`start` must be {wanted}, but is {start!r:.80}.")
+    kind = "simulation" if "time" in start.dims else ""
+    if "bifurcation" in start:
+        labels = named(start, "bifurcation")
+        if labels.size != 1:
+            special = np.flatnonzero(labels.values != "") if labels.ndim == 1 else []
+            rows = ", ".join(f"{k} ({labels.values[k]})" for k in special)
+            raise ef.InputError(
+                f"`start` must be one row, as in ds.isel(point=k), but has {labels.size}."
+                + (f" Its special points are at k = {rows}." if rows else "")
+            )
+        start = start.squeeze(labels.dims)
+        kind = str(labels.values.item()) or start.attrs.get("curve", "")
+    elif not kind:
+        raise ef.InputError(f"`start` must be {wanted}, but is another kind of Dataset.")
+
+    layout, earlier = model.system.params, json.loads(start.attrs.get("parameters", "{}"))
+    before = model.theta.copy()
+    for field in layout:
+        value = np.asarray(earlier.get(field.name, ""))
+        if value.dtype.kind in "if" and value.shape == field.shape:
+            before[layout.index(field.name)] = value
+    own = {n: float(start[n]) for n in layout.names if n in start.variables and not start[n].ndim}
+    # A value that the caller has changed since then is meant, and is kept.
+    inherited = [
+        name
+        for name in own
+        if name not in names and before[layout.index(name)] == model.theta[layout.index(name)]
+    ]
+    values = {name: own.get(name, float(before[layout.index(name)])) for name in names}
+    for (name, value), (lower, upper) in zip(values.items(), bounds.T, strict=True):
+        slack = 1e-9 * (upper - lower)
+        if not lower - slack <= value <= upper + slack:
+            raise ef.InputError(
+                f"`start` has {name} = {value:g}, outside the bounds ({lower:g}, {upper:g}). "
+                "Widen them to hold it."
+            )
+        values[name] = min(max(value, lower), upper)
+    model = model.with_params(**values, **{name: own[name] for name in inherited})
+    return Start(start, model, inherited, kind)

@@ -1,0 +1,125 @@
+"""First orbits that do not come from a Hopf point: a simulated cycle, or a row of a branch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from . import _mesh
+from ._field import Field
+from ._orbits import Orbits
+from ._problem import Lost, Point, correct
+
+# A path has settled if it comes back to within this share of its swing. Newton does the rest.
+RETURNS = 1e-2
+# A path that swings by less than this, in scaled states, is at rest.
+AT_REST = 1e-6
+# A guess needs no more accuracy than this, but relative to the smallest trough.
+PATH_RTOL = 1e-9
+# Each pass corrects the orbit and adapts the mesh. The first may be far from resolved.
+MESH_PASSES = 8
+
+# Scaled states at the given times, along a last axis.
+Path = Callable[[np.ndarray], np.ndarray]
+
+
+def _integrate(rates: Callable, span: tuple[float, float], start: np.ndarray, **options: object):  # type: ignore[no-untyped-def]
+    return solve_ivp(rates, span, start, "LSODA", rtol=PATH_RTOL, dense_output=True, **options)
+
+
+def stages_along(
+    field: Field, param: float, known: Path, span: tuple[float, float], rest: np.ndarray
+) -> Path:
+    """The path with the stages of its chains, which results leave out, driven from `rest`."""
+    count = len(known(np.array(span[0])))
+    if count == field.n:
+        return known
+
+    def rates(t: float, stages: np.ndarray) -> np.ndarray:
+        return field.rates(np.r_[known(np.array(t)), stages, param])[count:]
+
+    stages = _integrate(rates, span, rest[count:], atol=1e-3 * PATH_RTOL).sol
+    return lambda t: np.concatenate([known(t), stages(t.ravel()).T.reshape(*t.shape, -1)], axis=-1)
+
+
+def next_cycle(
+    problem: Orbits, param: float, start: np.ndarray, patience: float
+) -> tuple[Path, np.ndarray]:
+    """The path from `start` until it first comes back there, and the times of its steps."""
+    field = problem.field
+
+    def rates(t: float, held: np.ndarray) -> np.ndarray:
+        states = problem.states(held)
+        return field.rates(np.r_[states, param]) / np.where(problem.positive, states, 1.0)
+
+    origin = problem.held(start)
+    heading = rates(0.0, origin)
+
+    def section(t: float, held: np.ndarray) -> float:
+        # The start itself lies on the section, and must not count as a crossing.
+        return float(heading @ (held - origin)) if t > 0 else 1.0
+
+    section.direction = 1  # type: ignore[attr-defined]
+    # Most cycles close at the first crossing of the section; a doubled one needs more.
+    for crossings in (1, 8, 64):
+        section.terminal = crossings  # type: ignore[attr-defined]
+        run = _integrate(rates, (0.0, patience), origin, atol=PATH_RTOL, events=section)
+        for time, state in zip(run.t_events[0], run.y_events[0], strict=True):
+            swing = np.ptp(run.y[:, run.t <= time], axis=1).max()
+            if swing > AT_REST and np.abs(state - origin).max() < RETURNS * swing:
+
+                def path(t: np.ndarray, held: Callable = run.sol) -> np.ndarray:
+                    return problem.states(held(t.ravel()).T.reshape(*t.shape, -1))
+
+                return path, np.r_[run.t[run.t < time], time]
+        if run.status != 1:
+            break
+    raise Lost
+
+
+def nearest_orbit(problem: Orbits, param: float, path: Path, times: np.ndarray) -> Point:
+    """The periodic orbit near a path that takes one period over `times`."""
+    period = times[-1] - times[0]
+    count = int(np.clip(len(times) // 4, 2 * _mesh.MIN_INTERVALS, 200))
+    steps = np.interp(np.linspace(0, len(times) - 1, count + 1), np.arange(len(times)), times)
+    mesh = (steps - times[0]) / period
+    orbit = problem.held(path(times[0] + period * _mesh.node_times(mesh)))
+    u = np.r_[orbit.ravel(), np.log(period), param]
+    frame = problem.frame(mesh, u)
+    swing = frame.norm(frame.swing(u))
+    # With the parameter held, Newton is singular at a fold of cycles; the swing then serves.
+    for direction in (np.r_[np.zeros(len(u) - 1), 1.0], frame.swing(u)):
+        try:
+            point = Point(u, direction, frame)
+            for _ in range(MESH_PASSES):
+                normal = point.frame.normal(point.tangent if point.facts else direction)
+                point, linear = correct(problem, point.u, point.frame, normal, reach=0.3 * swing)
+                point.facts["pieces"] = pieces = problem.pieces(point, linear)
+                if pieces.max() < 1.3:
+                    problem.inspect(point, linear)
+                    return point
+                point = problem.recentre(point)
+        except Lost:
+            continue
+    raise Lost
+
+
+def doubled(problem: Orbits, point: Point) -> Point:
+    """At a period doubling, the orbit run twice, heading along the branch that is born there."""
+    frame = point.frame
+    orbit, flip = frame.orbit(point.u), problem.linearise(point.u, frame).flip()
+    u = np.r_[orbit.ravel(), orbit.ravel(), point.u[-2] + np.log(2), point.u[-1]]
+    multipliers = point.facts["multipliers"] ** 2
+    start = replace(
+        point,
+        u=u,
+        tangent=np.r_[flip.ravel(), -flip.ravel(), 0.0, 0.0],
+        tests=np.empty(0),
+        noise=np.empty(0),
+        facts={"multipliers": multipliers, "stable": False},
+        label="period_doubling",
+    )
+    return start.in_frame(problem.frame(np.r_[frame.mesh[:-1], 1 + frame.mesh] / 2, u))

@@ -1,0 +1,246 @@
+"""From a model to plain arrays: its field, scales, conserved totals, seeds and spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe._numerics import (
+    Steady,
+    find_slice,
+    linear,
+    map_runs,
+    reproduction_numbers,
+    scatter,
+    search,
+    spectra,
+    state_scale,
+    whole_region,
+)
+
+from . import _equations
+from ._equations import Constants, Equations
+from ._field import Field, Jet, on_slice
+from ._inputs import Start, read_within
+from ._steady import Region
+
+# A start may be corrected by this scaled distance, which lets it serve nearby parameters too.
+START_REACH = 0.25
+# A state this far below the others at the same point, each beside its own scale, is zero.
+NOTHING = 1e-11
+# Starts of Newton's method at each seed of a small model. Its neighbours add theirs, in effect.
+STARTS = 32
+# Scales are measured at this many points at most.
+SAMPLES = 16
+# Under a fixed lag, this many stable roots are watched beside the unstable ones.
+WATCHED_ROOTS = 4
+
+
+class Setup:
+    """A model with the free parameters `names`, whose ranges are the columns of `bounds`.
+
+    `field` and `region` exist once the states' scale is known, from seeds or from a start.
+    """
+
+    field: Field
+    region: Region
+
+    def __init__(
+        self, model: ef.Model, names: Sequence[str], bounds: np.ndarray, within: Any
+    ) -> None:
+        system = model.system
+        self.model, self.names, self.bounds = model, list(names), bounds
+        self.steady, self.limits = Steady(system), read_within(model, within)
+        self.free = np.array([system.params.index(name) for name in names])
+        self._modes = WATCHED_ROOTS
+
+        # Totals that hold only at special values, such as a death rate of 0, are not imposed.
+        lower, upper = bounds
+        batch = self.batch(lower + (upper - lower) * (0.1 + 0.8 * scatter(3, len(names))))
+        self.batch(bounds).theta  # noqa: B018  (refuses a range that makes a lag negative)
+        scale = state_scale(batch.y0, *self.limits)
+        parts = find_slice(self.steady, batch.theta, batch.y0, scale)
+        usual = int(np.argmin(parts.replaced.sum(axis=1)))
+        self._slice, self._start_scale = parts.take([usual]), scale[usual]
+        implied = np.flatnonzero(parts.replaced[usual])
+        weights = parts.weights[usual, implied]
+        moving = not np.allclose(parts.weights[:, implied], weights, rtol=1e-10, atol=0)
+        follows = len(implied) and (batch.y0 != batch.y0[0]).any()
+
+        stages, means = self.steady.stages, np.zeros(0)
+        if len(stages):
+            means = map_runs(_means, [self.steady], [], [batch.theta], always=True).max(axis=0)
+        self.equations = Equations(
+            self.steady,
+            tuple(np.where(means > 0, stages, -1).tolist()),
+            tuple(implied.tolist()),
+            moving,
+            model.arguments["initial"] if follows else None,
+            model.start,
+        )
+        self.constants = Constants(
+            model.theta,
+            self.free,
+            means,
+            batch.y0[0],
+            weights,
+            np.zeros(len(implied)),
+            scale[usual],
+        )
+
+    def batch(self, params: np.ndarray) -> ef.Batch:
+        """The model at rows of values of the free parameters."""
+        columns = {
+            name: ("_run", column) for name, column in zip(self.names, params.T, strict=True)
+        }
+        return ef.Batch(self.model, xr.Dataset(columns))
+
+    @classmethod
+    def from_search(
+        cls, model: ef.Model, param: str, bounds: np.ndarray, values: np.ndarray, within: Any
+    ) -> tuple[Setup, np.ndarray]:
+        """The setup, and the equilibria at the parameter's `values` in a good order to trace."""
+        self = cls(model, [param], bounds, within)
+        batch = self.batch(values[:, None])
+        region = whole_region(self.steady, batch.theta, batch.y0, tuple(self.limits))
+        starts = STARTS * (1 if batch.y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
+        roots, unfinished = search(self.steady, region, batch.y0, starts)
+        if len(unfinished):
+            ef.warn(
+                f"The search for equilibria was still finding new ones at {param} = "
+                f"{values[unfinished[0]]:g}, so branches may be missing. Narrow `within`."
+            )
+        if not roots.singular.all() and len(set(roots.run[roots.singular])) > len(values) / 2 > 1:
+            ef.warn(
+                f"Some equilibria have a zero eigenvalue at most values of {param}, as a continuum "
+                "does. They are left out of the diagram; `equilibria` shows them."
+            )
+        roots = roots.take(~roots.singular)
+        if not len(roots.run):
+            return self, np.empty((0, 0))
+        params = values[roots.run, None]
+        states = self._with_stages(roots.y, params)
+        self._measure(states, params)
+        # Branches on the boundary go first, so that they own the branch points that lie on them.
+        order = np.lexsort((np.abs(params[:, 0] - bounds.mean()), (roots.y != 0).sum(axis=1)))
+        return self, self.field.scaled(np.hstack([states, params]))[order]
+
+    @classmethod
+    def from_start(
+        cls,
+        start: Start,
+        states: np.ndarray,
+        names: Sequence[str],
+        bounds: np.ndarray,
+        within: Any = None,
+    ) -> tuple[Setup, np.ndarray]:
+        """The setup, and the start's rows of `states` as scaled points."""
+        self = cls(start.model, names, bounds, within)
+        params = np.tile(start.model.theta[self.free], (len(states), 1))
+        states = self._with_stages(states, params)
+        earlier = np.atleast_1d(start.ds.attrs.get("typical_state", []))
+        self._measure(states, params, earlier if len(earlier) == states.shape[1] else None)
+        return self, self.field.scaled(np.hstack([states, params]))
+
+    def _with_stages(self, y: np.ndarray, params: np.ndarray) -> np.ndarray:
+        if self.equations.size == y.shape[1]:
+            return y
+        return self._map(_equations.at_rest, y, params)
+
+    def _map(self, function: Any, *rows: np.ndarray) -> np.ndarray:
+        return map_runs(function, [self.equations], [self.constants], rows, 512, always=True)
+
+    def _measure(
+        self, states: np.ndarray, params: np.ndarray, scale: np.ndarray | None = None
+    ) -> None:
+        """Make the field and the region, in units of the states' typical sizes."""
+        own, extra = len(self._start_scale), states.shape[1] - len(self._start_scale)
+        if scale is None:
+            scale = np.pad(self._start_scale, (0, extra), mode="maximum")
+            shares = np.abs(states) / scale
+            real = shares > NOTHING * shares.max(axis=1, keepdims=True)
+            for k in np.flatnonzero(real.any(axis=0)):
+                scale[k] *= np.quantile(shares[real[:, k], k], 0.75)
+        typical = np.hstack([states, params])[:: -(-len(states) // SAMPLES)]
+        equations = self.equations
+        implied = np.array(equations.implied, int)
+        self.field = Field(
+            equations, self.constants, scale, typical, implied, len(equations.lagged)
+        )
+        limits = np.hstack([self.limits, np.full((2, extra), [[-np.inf], [np.inf]])])
+        self.region = Region(limits / scale, self.bounds, scale * (np.arange(len(scale)) < own))
+
+    def move_totals_to(self, x: np.ndarray) -> None:
+        """Give the conserved totals the values that they have at x."""
+        shift = self.constants.shift + self.field.total_errors(x)
+        self.field.constants = self.constants = self.constants._replace(shift=shift)
+
+    def natural(self, states: np.ndarray) -> np.ndarray:
+        """Scaled states in the model's units. What rounding moved off a bound goes back on it."""
+        for limit in self.region.states:
+            states = np.where(np.abs(states - limit) < 1e-14, limit, states)
+        return np.clip(states, *self.region.states) * self.field.scale
+
+    def outputs(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+        if not self.model.system.outputs.size:
+            return np.empty((len(states), 0))
+        return self._map(_equations.outputs, states, params)
+
+    def reproduction_numbers(self, params: np.ndarray) -> np.ndarray:
+        """R0 at rows of values of the free parameters; NaN where the model has none."""
+        try:
+            self.model.system.require_infections("R0")
+        except ef.InputError:
+            return np.full(len(params), np.nan)
+        batch = self.batch(params)
+        return reproduction_numbers(self.steady, batch.theta, batch.y0)
+
+    def spectrum(self, x: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
+        """The eigenvalues at a steady state, and whether it is certain that none is missing."""
+        if not self.model.system.delays.size:
+            roots = np.linalg.eigvals(on_slice(jet.blocks[0], jet.mass)).astype(complex)
+            return -np.sort(-roots), True
+        theta = self.model.theta.copy()
+        theta[self.free] = x[self.field.n :]
+        y = (x[: self.field.n] * self.field.scale)[: len(self._start_scale)]
+        system, part = map_runs(linear, [self.steady], [], [y[None], theta[None]]), self._slice
+        if self.equations.moving_weights:
+            part = find_slice(
+                self.steady, theta[None], self.constants.start[None], self._start_scale[None]
+            )
+        for _ in range(3):
+            (roots,), (complete,) = spectra(system, self.steady.stages, part, self._modes)
+            roots = roots[~np.isnan(roots)]
+            unstable = int((roots.real > 0).sum())
+            self._modes = unstable + WATCHED_ROOTS
+            if unstable < len(roots) or not self.equations.lagged:
+                break
+        return roots, bool(complete)
+
+    def always_positive(self, xs: np.ndarray) -> np.ndarray:
+        """The states that are positive at the points `xs`, and that no rate can take through 0."""
+        n, own = self.field.n, len(self._start_scale)
+        states = xs[:, :n]
+        positive = (states > 0).all(axis=0) & (states.max(axis=0) > NOTHING)
+        positive[:own] &= self.limits[0] >= 0
+        draws = 2 * scatter(SAMPLES, n) - 1
+        for _ in range(n):
+            tries = np.where(positive, states.mean(axis=0) * 30**draws, 30 * draws)
+            tries = np.clip(tries, *self.region.states)
+            inflow = np.zeros(n, bool)
+            for k in np.flatnonzero(positive):
+                face = np.where(np.arange(n) == k, 0.0, tries)
+                inflow[k] = not any(self.field.rates(np.r_[y, xs[0, n:]])[k] < 0 for y in face)
+            if (inflow == positive).all():
+                break
+            positive = inflow
+        positive[self.field.implied] = False
+        return positive
+
+
+def _means(steady: Steady, theta: Any) -> Any:
+    return steady.lags(theta)[0]

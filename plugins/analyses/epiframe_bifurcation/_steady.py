@@ -1,0 +1,196 @@
+"""Curves of steady states, and the branch of equilibria in one parameter.
+
+Along a branch the tests are the bordered determinant, for branch points; the tangent's parameter
+component, for folds; and the real part of each eigenvalue in order, for Hopf points. A neutral
+saddle changes the sign of none of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._arclength import UNBOUNDED
+from ._field import Field, Jet
+from ._normal_form import branch_point, lyapunov_coefficient, null_vectors
+from ._problem import Arc, Dense, Frame, Lost, Point, Problem, assume_point, correct
+
+# A test is read at a point that is off by the corrector's tolerance, so it is known to about this
+# share of its natural size.
+TEST_NOISE = 1e-10
+# Eigenvalues are also off by rounding in the largest of them.
+EIGENVALUE_ROUNDING = 1e-13
+# A branch has run off to infinity when a state is this many times its typical size.
+ESCAPE = 1e7
+# The side branch of a pitchfork leaves with no more slope in the parameter than this.
+UPRIGHT = 1e-7
+
+BRANCH_TEST, FOLD_TEST, FIRST_ROOT = 0, 1, 2
+CROSSINGS = ("transcritical", "pitchfork")
+
+# The eigenvalues at a point, rightmost first, and whether it is certain that none is missing.
+Spectrum = Callable[[np.ndarray, Jet], tuple[np.ndarray, bool]]
+
+
+@dataclass(frozen=True)
+class Region:
+    """Bounds on the scaled states and on the parameters, as (lower, upper) rows.
+
+    `weights` turn a scaled disturbance into the one whose length is 1 in a normal form.
+    """
+
+    states: np.ndarray
+    params: np.ndarray
+    weights: np.ndarray
+
+    def param_scale(self, values: np.ndarray) -> np.ndarray:
+        """The width of the range; less near 0, so that a range of many decades is resolved."""
+        lower, upper = self.params
+        width = upper - lower
+        local = np.minimum(width, 20 * np.maximum(np.abs(values), 1e-6 * width))
+        # A range near the rounding of its ends cannot be cut into steps.
+        return np.maximum(np.where(lower * upper < 0, width, local), 1e-6 * np.abs(values))
+
+
+def state_scale(sizes: np.ndarray) -> np.ndarray:
+    """1 up to the typical size, then faster than the state, so that an escape takes few steps."""
+    sizes = np.maximum(1.0, np.abs(sizes))
+    return len(sizes) ** 0.25 * sizes * (1 + np.log(sizes))
+
+
+class SteadyCurve(Problem):
+    """A curve whose unknowns are a steady state, perhaps some more, and the parameters."""
+
+    def __init__(self, field: Field, region: Region) -> None:
+        self.field, self.region = field, region
+        self.lower, self.upper = region.params
+        self._bounded = np.isfinite(region.states)
+
+    def place(self, u: np.ndarray) -> np.ndarray:
+        """The state and the parameters."""
+        return np.concatenate([u[: self.field.n], u[-self.field.free :]])
+
+    def scale(self, u: np.ndarray, *more: float) -> np.ndarray:
+        states, params = u[: self.field.n], u[-self.field.free :]
+        return np.concatenate([state_scale(states), more, self.region.param_scale(params)])
+
+    def margins(self, u: np.ndarray) -> np.ndarray:
+        return ((u[: self.field.n] - self.region.states) * [[1], [-1]])[self._bounded]
+
+    def ending(self, arcs: list[Arc]) -> tuple[str, Point | None] | None:
+        before, now = (np.abs(p.u[: self.field.n]).max() for p in (arcs[-1].start, arcs[-1].end))
+        return (UNBOUNDED, None) if now > max(ESCAPE, before) else None
+
+
+class Equilibria(SteadyCurve):
+    """F(y, p) = 0, with u = (y, p)."""
+
+    def __init__(self, field: Field, region: Region, spectrum: Spectrum) -> None:
+        super().__init__(field, region)
+        self.spectrum = spectrum
+
+    def linearise(self, u: np.ndarray, frame: Frame) -> Dense:
+        jet = self.field.jet(u)
+        return Dense(jet.residual, jet.jacobian, jet)
+
+    def recentre(self, point: Point) -> Point:
+        return point.in_frame(Frame(self.scale(point.u)))
+
+    def inspect(self, point: Point, linear: Dense) -> None:
+        if not np.isfinite(linear.jacobian[:, :-1]).all():
+            raise Lost
+        jacobian, tangent = linear.jacobian * point.frame.scale, point.tangent / point.frame.scale
+        crossing = np.nan
+        if np.isfinite(jacobian).all():
+            side = np.linalg.slogdet(np.vstack([jacobian, tangent]))[0]
+            crossing = side * np.linalg.svd(jacobian, compute_uv=False)[-1]
+        roots, complete = self.spectrum(point.u, linear.detail)
+        sizes = np.abs(roots)
+        noise = TEST_NOISE * (sizes + self.field.slowest_rate)
+        noise += EIGENVALUE_ROUNDING * sizes.max(initial=0.0)
+        point.tests = np.concatenate([[crossing, tangent[-1]], roots.real])
+        point.noise = np.concatenate([[EIGENVALUE_ROUNDING, TEST_NOISE], noise])
+        point.margins = self.margins(point.u)
+        point.converged = complete
+        point.facts = {"roots": roots, "stable": bool((roots.real < -noise).all())}
+
+    def name(self, point: Point, crossed: np.ndarray) -> str:
+        if BRANCH_TEST in crossed:
+            return "transcritical"
+        if FOLD_TEST in crossed:
+            return "fold"
+        # A real crossing that is neither is a double one, which leaves the determinant's sign.
+        return "hopf" if self._is_complex(point, crossed[0] - FIRST_ROOT) else "transcritical"
+
+    def _is_complex(self, point: Point, k: int) -> bool:
+        # Rounding splits a double real eigenvalue into a pair by up to its own square root.
+        return bool(abs(point.facts["roots"][k].imag) > 1e3 * point.noise[FIRST_ROOT + k])
+
+    def is_regular(self, label: str) -> bool:
+        return label not in CROSSINGS
+
+    def settle(self, point: Point) -> Point:
+        if point.label in CROSSINGS:
+            point = self._settle_crossing(point)
+        facts = {**point.facts, "stable": False}
+        if point.label == "hopf":
+            roots = point.facts["roots"]
+            roots = roots[roots.imag > 0]
+            frequency = float(roots[np.argmin(np.abs(roots.real) / roots.imag)].imag)
+            jet, weights = self.field.jet(point.u), self.region.weights
+            coefficient = lyapunov_coefficient(self.field, point.u, jet, frequency, weights)[0]
+            facts |= {"frequency": frequency, "lyapunov_coefficient": coefficient}
+        return replace(point, facts=facts)
+
+    def _settle_crossing(self, point: Point) -> Point:
+        frame = point.frame
+        crossing = branch_point(self.field, point.u, frame.scale)
+        if crossing is None or frame.norm(crossing.x - point.u) > 1e-3:
+            return self._multiple_crossing(point)
+        along = np.abs(crossing.tangents @ frame.normal(point.tangent))
+        slopes = np.abs(crossing.tangents[:, -1] / frame.scale[-1])
+        point = assume_point(self, crossing.x, point.tangent, frame)
+        point.facts["exits"] = [crossing.tangents[np.argmin(along)]]
+        point.label = "transcritical"
+        if slopes.min() < UPRIGHT:
+            point.facts["vertical"] = self._is_vertical(point, crossing.tangents[np.argmin(slopes)])
+            point.label = "transcritical" if point.facts["vertical"] else "pitchfork"
+        return point
+
+    def _multiple_crossing(self, point: Point) -> Point:
+        """Name a point where several branches meet by whether the kernel has a quadratic term."""
+        left, right = null_vectors(self.field.jet(point.u).jacobian[:, :-1])
+        right = np.r_[right, 0.0]
+        quadratic = left @ self.field.steady_second(point.u, right) @ right
+        return replace(point, label="transcritical" if abs(quadratic) > 1e-6 else "pitchfork")
+
+    def _is_vertical(self, point: Point, tangent: np.ndarray) -> bool:
+        """Whether the branch along `tangent` is a continuum of equilibria at one parameter value."""
+        frame = point.frame
+        try:
+            far = correct(self, point.u + self.max_step * tangent, frame, frame.normal(tangent))[0]
+        except Lost:
+            return False
+        return bool(abs(far.u[-1] - point.u[-1]) < TEST_NOISE * frame.scale[-1])
+
+    def at_bound(self, point: Point) -> Point:
+        critical = np.flatnonzero(np.isnan(point.tests[FIRST_ROOT:]))
+        if not critical.size:
+            return point
+        if self._is_complex(point, critical[0]):
+            # A centre stays on the imaginary axis, and is no Hopf point.
+            widths = (self.upper[0] - self.lower[0]) / point.frame.scale[-1]
+            inside = point.u - 1e-4 * widths * point.tangent
+            roots = self.spectrum(inside, self.field.jet(inside))[0]
+            nearest = roots[np.argmin(np.abs(roots - point.facts["roots"][critical[0]]))]
+            moves = abs(nearest.real) > 1e3 * point.noise[FIRST_ROOT + critical[0]]
+            return self.settle(replace(point, label="hopf")) if moves else point
+        try:
+            crossing = self.settle(replace(point, label="transcritical"))
+        except Lost:
+            return point
+        if "exits" not in crossing.facts or crossing.facts.get("vertical"):
+            return point
+        return replace(crossing, u=point.u, tests=point.tests)

@@ -1,0 +1,103 @@
+"""Branches become rows along `point`: the columns that all three analyses share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+
+from ._arclength import CUT_SHORT, EXHAUSTED, Branch
+from ._setup import Setup
+
+# A figure shows this many quantities unless it is asked for others.
+MOST_PANELS = 3
+
+
+class Table:
+    """A result under construction, with a row for each point of the branches."""
+
+    def __init__(self, setup: Setup, branches: list[Branch], inherited: Sequence[str] = ()) -> None:
+        self.setup, self.result = setup, ef.Result(setup.model)
+        self.points = [point for branch in branches for point in branch.points]
+        self.rows = [self.result.axis("point", np.arange(len(self.points)), "point")]
+        free = len(setup.names)
+        self.params = np.clip([point.u[-free:] for point in self.points], *setup.bounds)
+        for name, values in zip(setup.names, self.params.T, strict=True):
+            self.result.add_parameter(name, self.rows, values)
+        for name in inherited:
+            value = setup.model.theta[setup.model.system.params.index(name)]
+            self.result.add_parameter(name, self.rows, np.full(len(self.points), value))
+
+        reasons = []
+        for branch in branches:
+            first, last = branch.reasons
+            reasons += [first, *[""] * (len(branch.points) - 2), last][-len(branch.points) :]
+        self.add("bifurcation", [point.label for point in self.points], "kind of special point")
+        self.add("converged", [point.converged for point in self.points], "solved to tolerance")
+        self.add("end_reason", reasons, "why the branch ends here")
+        self._warn(reasons)
+
+    def _warn(self, reasons: list[str]) -> None:
+        for row, reason in enumerate(reasons):
+            if reason in CUT_SHORT:
+                remedy = (
+                    "Raise `max_points`, or narrow the bounds."
+                    if reason == EXHAUSTED
+                    else "The equations may be undefined or not smooth there."
+                )
+                ef.warn(f"A branch was cut short at {self._where(row)}: {reason}. {remedy}")
+        if doubtful := [row for row, point in enumerate(self.points) if not point.converged]:
+            ef.warn(
+                f"At {len(doubtful)} points, the first at {self._where(doubtful[0])}, a special "
+                "point or the spectrum did not converge. See the variable `converged`."
+            )
+
+    def _where(self, row: int) -> str:
+        pairs = zip(self.setup.names, self.params[row], strict=True)
+        return ", ".join(f"{name} = {value:.8g}" for name, value in pairs)
+
+    def add(self, name: str, values: object, long_name: str, units: str = "") -> str:
+        return self.result.add(name, self.rows, values, long_name, units)
+
+    def fact(self, name: str) -> np.ndarray:
+        return np.array([point.facts.get(name, np.nan) for point in self.points])
+
+    def add_lyapunov_coefficient(self) -> None:
+        name = "lyapunov_coefficient"
+        self.add(name, self.fact(name), "first Lyapunov coefficient")
+
+    def add_modes(self, name: str, fact: str, units: str = "") -> None:
+        """Complex numbers along `mode`, padded where a point has fewer."""
+        lists = [point.facts[fact] for point in self.points]
+        values = np.full((len(lists), max(map(len, lists))), complex(np.nan, np.nan))
+        for row, found in zip(values, lists, strict=True):
+            row[: len(found)] = found
+        dims = [*self.rows, self.result.axis("mode", np.arange(values.shape[1]), "mode")]
+        self.result.add(f"{name}_real", dims, values.real, f"{name}, real part", units)
+        self.result.add(f"{name}_imag", dims, values.imag, f"{name}, imaginary part", units)
+
+    def add_steady_states(self) -> None:
+        """The states, outputs and R0 at each point, and what is known of Hopf points."""
+        setup = self.setup
+        states = setup.natural(np.array([point.u[: setup.field.n] for point in self.points]))
+        self.result.add_states(self.rows, states[:, : setup.model.system.states.size])
+        self.result.add_outputs(self.rows, setup.outputs(states, self.params))
+        numbers = setup.reproduction_numbers(self.params)
+        self.add("reproduction_number", numbers, "basic reproduction number")
+        self.add("frequency", self.fact("frequency"), "angular frequency", "1/{time}")
+        self.add_lyapunov_coefficient()
+
+    def leading_quantities(self, count: int = MOST_PANELS) -> list[str]:
+        """What a reader most likely wants to see: outputs, then infected states, then the rest."""
+        system = self.setup.model.system
+        order = np.argsort(~system.infected, kind="stable")
+        return [*system.outputs.names, *(system.states.names[k] for k in order)][:count]
+
+    def finish(self, y_axis: Sequence[str], **attrs: str) -> xr.Dataset:
+        ds = self.result.finish()
+        axes = {"x_axis": self.setup.names[0], "y_axis": ", ".join(y_axis)}
+        ds.attrs |= axes | attrs | {"typical_state": self.setup.field.scale}
+        return ds
