@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from epiframe import _registry, plotting
@@ -80,10 +81,7 @@ def _column(panels: list[Any]) -> Any:
 
 def _any_result(ds: xr.Dataset) -> Any:
     """Curves, maps and a table, for a result that brings no plot of its own."""
-    hv, title = (
-        plotting._holoviews(),
-        f"{ds.attrs.get('model', '')}: {ds.attrs.get('analysis', '')}",
-    )
+    title = f"{ds.attrs.get('model', '')}: {ds.attrs.get('analysis', '')}"
     panels, rows = [], []
     for array in ds.data_vars.values():
         along = [d for d in array.dims if array.sizes[d] > 1 and ds[d].dtype.kind in "iufM"]
@@ -93,10 +91,8 @@ def _any_result(ds: xr.Dataset) -> Any:
             parts = plotting.elements([array], []).values()
             rows += [(plotting.label(part), _cell(part.values[()])) for part in parts]
     if rows or not panels:
-        table = hv.Table(rows, "quantity", "value")
-        height = 60 + 26 * min(len(rows), 20)
-        title = title.replace("{", "{{").replace("}", "}}")
-        panels.insert(0, table.opts(title=title, width=640, height=height, index_position=None))
+        columns = {"quantity": [row[0] for row in rows], "value": [row[1] for row in rows]}
+        panels.insert(0, plotting.table(columns, title))
     return _column(panels)
 
 
@@ -106,14 +102,19 @@ def _cell(value: Any) -> str:
 
 def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
     def draw(ds: xr.Dataset) -> Any:
-        part = ds[array.name]
+        hv, part = plotting._holoviews(), ds[array.name].sortby(along[:2])
         if len(along) == 1:
-            return plotting.lines([part.sortby(along)], part[along[0]].sortby(along), title)
+            return plotting.lines([part], part[along[0]], title)
         x, y = (part[dim] for dim in along[:2])
-        mesh = (part.astype(float).rename("z")).hvplot(
-            kind="quadmesh", x=x.name, y=y.name, cmap="viridis", clabel=plotting.label(part)
-        )
-        return plotting.style(mesh, title, xlabel=plotting.label(x), ylabel=plotting.label(y))
+        values = part.transpose(y.name, x.name).values.astype(float)
+        axes = [
+            hv.Dimension(key, label=plotting.label(a))
+            for key, a in zip("xyz", (x, y, part), strict=True)
+        ]
+        cells = x.values, y.values, np.where(np.isfinite(values), values, np.nan)
+        mesh = hv.QuadMesh(cells, axes[:2], axes[2])
+        looks = {"cmap": "viridis", "colorbar": True, "clabel": axes[2].label, "tools": ["hover"]}
+        return plotting.style(mesh, title, **looks)
 
     others = [str(dim) for dim in array.dims if dim not in along[:2]] if len(along) > 1 else []
     return plotting.sliders(array.to_dataset(), others, draw)
@@ -123,7 +124,7 @@ def _save(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
     import panel as pn
     from bokeh.resources import INLINE
 
-    pane, page = pn.pane.HoloViews(figure, widget_location="bottom"), io.StringIO()
+    pane, page = pn.pane.HoloViews(figure, widget_location="top_left"), io.StringIO()
     pane.layout.save(
         page,
         title=html.escape(title),

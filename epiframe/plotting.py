@@ -1,14 +1,25 @@
 """Pieces for the plots of analyses, so that every figure has the same look and works offline."""
 
+import html
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-__all__ = ["COLOURS", "elements", "label", "lines", "named", "sliders", "style", "variables"]
+__all__ = [
+    "COLOURS",
+    "elements",
+    "label",
+    "lines",
+    "named",
+    "sliders",
+    "style",
+    "table",
+    "variables",
+]
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """The Okabe–Ito palette, which colour-blind readers can tell apart."""
@@ -16,7 +27,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
 # A saved page holds every frame of its sliders, so longer dims are thinned to this many in all.
 _MOST_FRAMES = 64
-_MOST_LEGEND_ENTRIES = 16
+_MOST_LEGEND_ENTRIES, _MOST_ROWS = 16, 40
+_CELL = "padding: 2px 12px; text-align: left; border-bottom: 1px solid #ddd; white-space: nowrap"
 
 
 def _holoviews() -> Any:
@@ -63,8 +75,29 @@ def style(figure: Any, title: str, **options: Any) -> Any:
     common = {"frame_width": 560, "frame_height": 320, "show_grid": True, "framewise": True}
     if isinstance(figure, _holoviews().core.CompositeOverlay):
         common |= {"legend_position": "right"}  # type: ignore[dict-item]
-    # HoloViews reads braces in a title as fields to fill.
-    return figure.opts(title=title.replace("{", "{{").replace("}", "}}"), **common | options)
+    return figure.opts(title=_literal(title), **common | options)
+
+
+def _literal(title: str) -> str:
+    """HoloViews reads braces in a title as fields to fill."""
+    return title.replace("{", "{{").replace("}", "}}")
+
+
+def table(columns: Mapping[str, Sequence[Any]], title: str) -> Any:
+    """A table with a title, from its columns by heading."""
+    rows = [
+        "".join(f"<{tag} style='{_CELL}'>{html.escape(str(cell))}</{tag}>" for cell in row)
+        for tag, part in (("th", [columns]), ("td", zip(*columns.values(), strict=True)))
+        for row in itertools.islice(part, _MOST_ROWS)
+    ]
+    hidden = max(map(len, columns.values()), default=0) - _MOST_ROWS
+    text = (
+        f"<b>{html.escape(title)}</b><table style='border-collapse: collapse; margin-top: 6px'>"
+        + "".join(f"<tr>{row}</tr>" for row in rows)
+        + "</table>"
+        + (f"and {hidden} more rows" if hidden > 0 else "")
+    )
+    return _holoviews().Div(text).opts(width=760, height=60 + 25 * len(rows))
 
 
 def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options: Any) -> Any:
