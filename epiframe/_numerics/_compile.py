@@ -92,14 +92,20 @@ def _fusable(jaxpr: core.Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         if equation.primitive.name in _LIBRARY_CALLS:
             return False
+        if equation.primitive.name.startswith("scatter") and _shape(equation.invars[1])[:-1]:
+            return False  # A scatter to several places has no code inside a kernel.
         if equation.primitive.name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
-            left, result = (v.aval.shape for v in (equation.invars[0], equation.outvars[0]))  # type: ignore[attr-defined]
+            left, result = _shape(equation.invars[0]), _shape(equation.outvars[0])
             if math.prod(result) * math.prod(left[k] for k in summed) > _LARGEST_PRODUCT:
                 return False
         if not all(map(_fusable, core.jaxprs_in_params(equation.params))):
             return False
     return True
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
 
 
 def map_runs(

@@ -37,11 +37,12 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
         return system.rhs(*arguments) - system.new_infections(*arguments)
 
     def jacobian(rates: Any) -> Any:
-        def restricted(x: Any) -> Any:
-            at = jnp.asarray(y).at[infected].set(x)
-            return rates(0.0, at, theta, steady.delayed(at, theta))[infected]
+        def change(direction: Any) -> Any:
+            return jax.jvp(
+                lambda y: rates(0.0, y, theta, steady.delayed(y, theta)), (y,), (direction,)
+            )[1]
 
-        return jax.jacfwd(restricted)(y[infected])
+        return jax.vmap(change, out_axes=1)(np.eye(len(y))[infected])[infected]
 
     def through_delays(y: Any) -> Any:
         _, past, source = steady.linear(y, theta, rest)

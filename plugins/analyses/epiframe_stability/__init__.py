@@ -1,16 +1,20 @@
-"""Equilibria, their stability, R0 and its threshold, for any model."""
+"""Equilibria, their stability and basins, R0 and its threshold, for any model."""
 
 from typing import Any
 
 import epiframe as ef
+from epiframe_stability._basins import basins
 from epiframe_stability._equilibria import equilibria
+from epiframe_stability._linearise import linearise
+from epiframe_stability._lyapunov import lyapunov
+from epiframe_stability._phase_plane import phase_plane
 from epiframe_stability._r0 import r0
 from epiframe_stability._threshold import threshold
 
-__all__ = ["equilibria", "r0", "threshold"]
+__all__ = ["basins", "equilibria", "linearise", "lyapunov", "phase_plane", "r0", "threshold"]
 
 
 @ef.hookimpl
 def epiframe_analyses() -> dict[str, Any]:
-    analyses = equilibria, r0, threshold
+    analyses = equilibria, r0, threshold, basins, phase_plane, lyapunov
     return {analysis.__name__: analysis for analysis in analyses}

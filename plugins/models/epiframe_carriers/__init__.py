@@ -20,7 +20,10 @@ def _force(t: Any, y: Any, p: Any) -> Any:
 
 
 def _carriers(response: str | Callable[[Any], Any] = "saturating") -> ef.Model:
-    """`response` is the share q(x) of cases who become carriers, with x the force over `mu`."""
+    """An infection that leaves carriers, with a backward bifurcation or a cusp.
+
+    `response` is the share q(x) of cases who become carriers, with x the force over `mu`.
+    """
     if not callable(response) and str(response) not in _RESPONSES:
         raise ef.InputError.unknown("response", response, _RESPONSES)
     q = response if callable(response) else _RESPONSES[response]

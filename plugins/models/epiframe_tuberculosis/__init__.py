@@ -24,6 +24,7 @@ def _reinfection(y: Any, p: Any) -> Any:
 
 
 def _tuberculosis() -> ef.Model:
+    """Tuberculosis with relapse, and reinfection of the latently infected."""
     x, y_, z, w, u = "uninfected", "infectious", "latent", "noninfectious", "recovered"
     long_names = {
         x: "uninfected",

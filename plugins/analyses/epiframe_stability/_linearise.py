@@ -1,0 +1,64 @@
+"""A model's linearisation at an equilibrium, as another model."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import epiframe as ef
+from epiframe._numerics import Steady, derivatives, linear, map_runs, whole_region
+from epiframe_stability._options import read_state
+
+# Rates this small beside their terms allow for an equilibrium typed to a few digits.
+_AT_REST = 1e-4
+
+
+def linearise(model: ef.Model, at: Any) -> ef.Model:
+    """The model `y' = J·(y - at)`, in the same states and with the same start and delays.
+
+    Args:
+        model: A model with constant parameters. Their values are fixed in the result.
+        at: An equilibrium: a mapping from state to value, or a row of `equilibria`.
+    """
+    batch, system = ef.Batch(model), model.system
+    system.require_constant("linearise")
+    steady, point = Steady(system), read_state(model, at)[None]
+    value, _, terms = derivatives(steady, whole_region(steady, batch.theta, point), point)
+    if len(moving := np.flatnonzero(~(np.abs(value) <= _AT_REST * terms)[0])):
+        raise ef.InputError(
+            f"`at` is not an equilibrium: the rate of {system.states.names[moving[0]]} there is "
+            f"{value[0, moving[0]]:.3g}. Take a row of the analysis `equilibria`."
+        )
+    present, past, source, means, decays = map_runs(
+        linear, [steady], [], [point, batch.theta]
+    ).take(0)
+
+    def flat(y: Any, layout: Any) -> Any:
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(y[field.name]) for field in layout)])
+
+    def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+        change = present @ (flat(y, system.states) - point[0]) + past @ flat(y, system.delays)
+        return system.states.unpack(change)
+
+    def delay(name: str, stages: int | None) -> ef.Delay:
+        rows = system.delays.index(name)
+        return ef.Delay(
+            lambda t, y, p: source[rows] @ (flat(y, system.states) - point[0]),
+            means[rows].flat[0],
+            stages,
+            lambda p: decays[rows],
+        )
+
+    return ef.Model(
+        f"{model.name}_linearised",
+        {name: replace(state, bounds=(None, None)) for name, state in model.states.items()},
+        rhs=rhs,
+        delays={
+            f.name: delay(f.name, k) for f, k in zip(system.delays, system.stages, strict=True)
+        },
+        coords=model.arguments["coords"],
+        initial=model.initial,
+        time_unit=model.time_unit,
+        description=f"The linearisation of {model.name} at an equilibrium.",
+    )
