@@ -1,0 +1,97 @@
+"""Follow epidemics over ever longer horizons, until each has ended or plainly never will."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import epiframe as ef
+from epiframe._numerics import map_runs
+from epiframe_outbreak._peak import locate
+
+SAMPLES = 401
+_GROWTH, _MOST_ROUNDS = 4.0, 22
+# As shares of their largest values: infection that is gone, and a change in the states that is none.
+_GONE, _STILL = 1e-11, 1e-9
+# With this many waves that do not die down, an infection is taken to recur for ever.
+_WAVES = 24
+
+
+class Course(NamedTuple):
+    peak: np.ndarray
+    peak_time: np.ndarray
+    end: np.ndarray
+    """The states and the total of new infections; NaN where they reach no limit."""
+    status: np.ndarray
+
+
+def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[Course, str]:
+    """The course of each run, and the reason for the first failure."""
+    count, infected = len(problem.y0), np.flatnonzero(problem.system.infected)
+    nothing = np.full(count, np.nan)
+    course = Course(nothing, nothing.copy(), problem.y0 * np.nan, np.full(count, "ok", "U16"))
+    pace, last_jump = map_runs(_time_scales, [problem.system], [], [problem.y0, problem.theta])
+    pace = np.where(np.isfinite(pace) & (pace > 0), pace, 1)
+    # Horizons are powers of one number, so that a run's answer does not depend on its batch.
+    horizons = _GROWTH ** np.ceil(np.log(2 / pace) / np.log(_GROWTH))
+    latest = np.maximum(horizons * _GROWTH**_MOST_ROUNDS, _GROWTH**2 * last_jump)
+    largest, most = np.zeros(problem.y0.shape), np.zeros(count)
+    open_, reason = np.ones(count, bool), ""
+    while open_.any():
+        horizon = horizons[open_].min()
+        rows = np.flatnonzero(open_ & (horizons == horizon))
+        max_step = np.inf if problem.system.autonomous else horizon / SAMPLES
+        part = replace(
+            problem.take(rows), times=np.linspace(0, horizon, SAMPLES), max_step=max_step
+        )
+        paths = batch.solve(part)
+        solved = paths.status == "ok"
+        # Where a longer horizon cannot be reached, what the last one showed stands.
+        failed = ~solved & (most[rows] == 0)
+        course.status[rows[failed]] = paths.status[failed]
+        reason = reason or (paths.reason if failed.any() else "")
+        open_[rows[~solved]] = False
+        rows, y, part = rows[solved], paths.y[solved], part.take(solved)
+
+        values = y[..., : len(weights)] @ weights
+        final, top, known = values[:, -1], values.max(axis=1), course.peak[rows]
+        higher = ~(top <= known + _STILL * np.abs(known)) | np.isnan(course.peak_time[rows])
+        passed = (top > final + _STILL * np.abs(final)) | (top == values[:, 0])
+        course.peak[rows[higher]] = course.peak_time[rows[higher]] = np.nan
+        if (new := higher & passed).any():
+            found = locate(part.take(new), y[new], paths.delayed[solved][new], weights)
+            course.peak[rows[new]], course.peak_time[rows[new]] = found
+
+        sick, half = np.abs(y[..., infected]).sum(axis=2), SAMPLES // 2
+        largest[rows] = np.maximum(largest[rows], np.abs(y).max(axis=1))
+        most[rows] = np.maximum(most[rows], sick.max(axis=1) + 1e-300)
+        still = np.ptp(y[:, half:], axis=1) <= _STILL * largest[rows]
+        floor = 100 * part.atol[:, infected].sum(axis=1)
+        gone = sick[:, half:].max(axis=1) <= _GONE * most[rows]
+        gone &= still[:, -1] & (sick[:, -1] <= np.maximum(sick[:, half], floor))
+        course.end[rows] = np.where(gone[:, None] & still, y[:, -1], np.nan)
+        endemic = np.ptp(sick[:, half:], axis=1) < _STILL * sick[:, -1]
+        plateau = higher & ~passed & (np.ptp(values[:, half:], axis=1) <= _STILL * np.abs(final))
+        course.peak[rows[plateau]] = top[plateau]
+        done = (gone & still.all(axis=1)) | endemic | _recurs(sick, most[rows])
+        open_[rows[(done & (horizon >= 2 * last_jump[rows])) | (horizon >= latest[rows])]] = False
+        horizons[rows] *= _GROWTH
+    return course, reason
+
+
+def _time_scales(system: ef.System, y: Any, theta: Any) -> tuple[Any, Any]:
+    """The fastest rate at the start, and the last time at which something is known to change."""
+    y = y[: system.states.size]
+    jacobian = jax.jacfwd(lambda y: system.rhs(0.0, y, theta, system.sources(0.0, y, theta)))(y)
+    fastest = jax.numpy.sqrt(abs(jacobian * jacobian.T).max())
+    return fastest, system.jumps(theta).max(initial=0) + 2 * system.lags(theta)[0].max(initial=0)
+
+
+def _recurs(sick: np.ndarray, most: np.ndarray) -> np.ndarray:
+    inner, third = sick[:, 1:-1], SAMPLES // 3
+    waves = ((inner > sick[:, :-2]) & (inner > sick[:, 2:]) & (inner > _GONE * most[:, None])).sum(
+        1
+    )
+    late, earlier = sick[:, 2 * third :].max(axis=1), sick[:, third : 2 * third].max(axis=1)
+    return (waves >= _WAVES) & (late > 0.97 * earlier) & (late < 1.03 * earlier)
