@@ -85,7 +85,9 @@ def _as_one_kernel(program: core.ClosedJaxpr, arguments: list[Any]) -> tuple[Any
         results = jax.core.eval_jaxpr(program.jaxpr, values[:count], *values[count:])
         return results, sum(x.ravel()[0].real.astype(float) for x in filled.values())
 
-    return kernel({k: x for k, x in enumerate(operands) if np.size(x)})
+    # Without the barrier XLA moves a constant operand into the kernel, and so leaves it unread.
+    filled = {k: x for k, x in enumerate(operands) if np.size(x)}
+    return kernel(jax.lax.optimization_barrier(filled))
 
 
 def _fusable(jaxpr: core.Jaxpr) -> bool:
