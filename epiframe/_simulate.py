@@ -78,7 +78,12 @@ def simulate(
             times, totals="flows", rtol=rtol, atol=atol, max_steps=max_steps, history=past
         )
         if system.delays.size:
-            problem = replace(problem, keep_stages=bool(chains), keep_memory=not batch.sizes)
+            problem = replace(
+                problem,
+                keep_delayed=bool(system.outputs.size),
+                keep_stages=bool(chains),
+                keep_memory=not batch.sizes,
+            )
         paths = integrate(problem, solver, relax=atol is None)
         if past is not None:
             paths.y[..., system.states.size :] += past.totals()

@@ -66,6 +66,8 @@ class Problem:
     """The past of a delay model; None holds the start constant."""
     may_yield: bool = False
     """A stiff solver is waiting: an explicit one may stop early, with the status `STIFF`."""
+    keep_delayed: bool = True
+    """Whether `Solution.delayed` is wanted."""
     keep_stages: bool = False
     """Whether `Solution.stages` is wanted."""
     keep_memory: bool = False

@@ -35,16 +35,16 @@ def multiples(lags: int) -> np.ndarray:
 
 def first_pointers(jumps: Array, sums: Array, start: Array) -> Array:
     """For each sum, the first jump whose echo is not before the start."""
-    pointers = jnp.sum(jumps + sums[:, None] < start, axis=1)
-    return pointers.at[0].set(jnp.sum(jumps <= start))
+    echoes, present = jumps + sums[:, None], np.arange(len(sums))[:, None] == 0
+    return jnp.sum((echoes < start) | present & (echoes == start), axis=1)
 
 
-def passed(pointers: Array, echoes: Array, t: Array, blur: Array, lags: int) -> Array:
-    """The pointers after landing on the earliest of `echoes`, at time `t`.
+def passed(pointers: Array, echoes: Array, first: Array, t: Array, lags: int) -> Array:
+    """The pointers after landing on the `first` of `echoes`, at time `t`.
 
     The rates jump at an echo through no lag or one. Where such echoes coincide they are passed
     one at a time, by steps of length zero, because each moves differently when a lag changes and
     the derivative needs them all. Deeper echoes are passed together.
     """
-    index = jnp.arange(len(pointers))
-    return pointers + ((index == jnp.argmin(echoes)) | ((index > lags) & (echoes <= t + blur)))
+    index = np.arange(len(pointers))
+    return pointers + ((index == first) | ((index > lags) & (echoes <= t)))

@@ -43,7 +43,8 @@ class LinearChain(ef.Solver):
         for first in range(0, count, rows):
             block = expanded.take(slice(first, first + rows))
             found = self._inner.solve_batch(block)
-            delayed = map_runs(_delayed, [block.rates], [block.times], [found.y, block.theta])
+            arguments = [block.rates], [block.times], [found.y, block.theta]
+            delayed = map_runs(_delayed, *arguments) if problem.keep_delayed else None
             blocks.append(_fields(problem, found, delayed, np))
         fields: dict[str, Any] = {
             name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]
@@ -71,6 +72,6 @@ def _fields(problem: ef.Problem, found: ef.Solution, delayed: Array, xp: Any) ->
         "status": found.status,
         "t_stop": found.t_stop,
         "y_stop": found.y_stop[..., :size],
-        "delayed": delayed,
     }
+    fields |= {} if delayed is None else {"delayed": delayed}
     return fields | ({"stages": found.y[..., size:]} if problem.keep_stages else {})

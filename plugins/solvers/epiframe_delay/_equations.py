@@ -85,6 +85,8 @@ class Equations:
         return jnp.exp(-self.system.lags(theta)[1] * self.lags(theta)[self.lag_of])
 
     def _each_chain(self, t: Array, y: Array, theta: Array) -> list[tuple[Chain, Any]]:
+        if not chains(self.system):
+            return []
         sources = self.system.sources(t, y[: self.system.states.size], theta)
         (means, decays), stages = self.system.lags(theta), y[self.rates.size :]
         return [

@@ -15,7 +15,7 @@ import numpy as np
 
 from epiframe_delay import _reading
 from epiframe_delay._reading import Run, Step
-from epiframe_delay._table import Array
+from epiframe_delay._table import Array, put
 
 NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 MATRIX = np.array(
@@ -88,7 +88,7 @@ def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
         def stage(slopes: Array, row: tuple) -> tuple[Array, None]:
             index, weights, reading = row
             y = step.y + step.h * combine(weights, slopes)
-            return slopes.at[index].set(_reading.rate(run, reading, y, quartic)), None
+            return put(slopes, index, _reading.rate(run, reading, y, quartic)), None
 
         slopes, _ = jax.lax.scan(stage, jnp.zeros_like(slopes), (np.arange(7), MATRIX, readings))
         better = jnp.concatenate([step.y[None], step.h * combine(DENSE, slopes)])

@@ -19,7 +19,7 @@ from epiframe_delay._equations import Equations
 from epiframe_delay._past import Past
 from epiframe_delay._reading import Run, Step
 from epiframe_delay._ring import Ring
-from epiframe_delay._table import Array
+from epiframe_delay._table import Array, pick, put
 
 # Beside the statuses of a Solution.
 RUNNING, RING_FULL = -1, -2
@@ -42,6 +42,7 @@ class Settings(NamedTuple):
 
     implicit: bool
     capacity: int
+    keep_delayed: bool
     keep_stages: bool
     keep_ring: bool
 
@@ -108,7 +109,7 @@ def march(
 
     size = len(initial)
     kept = size if settings.keep_stages else equations.rates.size
-    width = len(discounts) + kept
+    extra = len(discounts) if settings.keep_delayed else 0
     loop = _Loop(
         t=start,
         y=initial,
@@ -119,7 +120,7 @@ def march(
         cursors=jnp.zeros(len(lags), int),
         pointers=_breakpoints.first_pointers(jumps, sums, start),
         written=jnp.array(0),
-        outputs=jnp.full((len(inputs.times), width), jnp.nan),
+        outputs=jnp.full((len(inputs.times), extra + kept), jnp.nan),
         attempts=jnp.array(0),
         stiff_run=jnp.array(0),
         status=status.astype(int),
@@ -129,9 +130,7 @@ def march(
         lambda loop: _advance(run, settings, inputs, sums, atol, loop),
         loop,
     )
-    delayed, y, stages = jnp.split(
-        loop.outputs, [len(discounts), len(discounts) + equations.rates.size], axis=1
-    )
+    delayed, y, stages = jnp.split(loop.outputs, [extra, extra + equations.rates.size], axis=1)
     ring = _ring.settled(loop.ring) if settings.keep_ring else None
     return Outcome(y, delayed, stages, loop.status, loop.t, loop.y, ring)
 
@@ -146,11 +145,13 @@ def _advance(
     latest = jnp.abs(loop.t) + jnp.minimum(loop.h, end - loop.t) + reach
     run = run._replace(blur=jax.lax.stop_gradient(_table.resolution(run.start, latest)))
     ring = _ring.settled(loop.ring)
-    cursors = _ring.locate(ring, loop.cursors, loop.t + run.blur - run.lags)
-    step = Step(loop.t, loop.h, loop.y, ring, cursors, loop.pointers[: lags + 1])
+    window, ahead = _ring.window(ring, loop.cursors), pick(run.jumps, loop.pointers)
+    behind = pick(run.jumps, loop.pointers[: lags + 1] - 1)
+    step = Step(loop.t, loop.h, loop.y, ring, loop.cursors, window, behind, ahead[: lags + 1])
     h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))
-    echoes = run.jumps[loop.pointers] + sums
-    echo = echoes[jnp.argmin(echoes)]
+    echoes = ahead + sums
+    first = jnp.argmin(echoes)
+    echo = pick(echoes, first)
     final = echo >= end - run.blur
     gap = jnp.where(final, end, echo) - loop.t
     lands = gap <= h + 4 * run.blur
@@ -175,11 +176,12 @@ def _advance(
 
     t = jnp.where(accepted, loop.t + step.h, loop.t)
     until = jnp.where(finished, jnp.inf, t)
-    written, outputs = _write(run, inputs.times, step, attempt.quartic, until, loop)
+    written, outputs = _write(run, settings, inputs.times, step, attempt.quartic, until, loop)
     stored = accepted & (step.h > run.blur)
     quartic = attempt.quartic[:, : len(run.initial)]
     ring = _ring.append(ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
-    passed = _breakpoints.passed(loop.pointers, echoes, t, run.blur, lags)
+    passed = _breakpoints.passed(loop.pointers, echoes, first, t + run.blur, lags)
+    cursors = _ring.locate(loop.cursors, window, t + run.blur - run.lags)
     stiff_run = jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN)
 
     full = _ring.is_full(ring, cursors)
@@ -216,11 +218,11 @@ def _step_size(run: Run, step: Step, settings: Settings, max_step: Array) -> Arr
     if not settings.implicit:
         shortest = jnp.min(run.lags)
         h = jnp.where(h < WORTH_OVERLAP * shortest, jnp.minimum(h, shortest), h)
-    horizon = _ring.horizon(step.ring, step.cursors)
+    horizon = step.window[:, -1]
     if (table := run.past.table) is not None:
         # Within a piece the history is smooth; between two it may have a kink.
         piece = _table.locate(table, step.t - run.lags + 4 * run.blur)
-        edge = jnp.where(piece < len(table.series) - 1, table.breaks[piece + 1], jnp.inf)
+        edge = jnp.where(piece < len(table.series) - 1, pick(table.breaks, piece + 1), jnp.inf)
         horizon = jnp.where(_reading.in_history(run, step), edge, horizon)
     return jnp.minimum(h, jnp.min(horizon + run.lags) - step.t)
 
@@ -235,20 +237,31 @@ def _guess(loop: _Loop, h: Array) -> Array:
 
 
 def _write(
-    run: Run, times: Array, step: Step, quartic: Array, until: Array, loop: _Loop
+    run: Run,
+    settings: Settings,
+    times: Array,
+    step: Step,
+    quartic: Array,
+    until: Array,
+    loop: _Loop,
 ) -> tuple[Array, Array]:
     """Fill in the output times before `until` from the step's dense output."""
 
     def write_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         index, outputs = carry
-        fraction = (times[index] - step.t) / jnp.maximum(step.h, run.blur)
-        y, reading = _ring.horner(quartic, fraction), _reading.read(run, step, fraction)
-        lagged = _reading.lagged(run, reading, y, quartic)
-        delayed = run.equations.delayed(reading.time, y, run.theta, lagged)
-        row = jnp.concatenate([delayed, y])[: outputs.shape[1]]
-        return index + 1, outputs.at[index].set(row)
+        fraction = (pick(times, index) - step.t) / jnp.maximum(step.h, run.blur)
+        row = _ring.horner(quartic, fraction)
+        if settings.keep_delayed:
+            reading = _reading.read(run, step, fraction)
+            lagged = _reading.lagged(run, reading, row, quartic)
+            row = jnp.concatenate(
+                [run.equations.delayed(reading.time, row, run.theta, lagged), row]
+            )
+        return index + 1, put(outputs, index, row[: outputs.shape[1]])
 
     def due(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] < len(times)) & (times[carry[0]] < until)
+        return (carry[0] < len(times)) & (
+            pick(times, jnp.minimum(carry[0], len(times) - 1)) < until
+        )
 
     return jax.lax.while_loop(due, write_one, (loop.written, loop.outputs))

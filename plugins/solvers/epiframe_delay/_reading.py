@@ -36,14 +36,20 @@ class Run(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One attempt at a step. `pointers` index `jumps`: for the present, then for each lag."""
+    """One attempt at a step.
+
+    `last_jump` and `next_jump` enclose the present, then what each lag reads. `cursors` and
+    `window` say where in the ring each lag reads.
+    """
 
     t: Array
     h: Array
     y: Array
     ring: Ring
     cursors: Array
-    pointers: Array
+    window: Array
+    last_jump: Array
+    next_jump: Array
 
 
 class Reading(NamedTuple):
@@ -61,7 +67,7 @@ class Reading(NamedTuple):
 
 
 def in_history(run: Run, step: Step) -> Array:
-    return run.jumps[step.pointers[1:]] <= run.start
+    return step.next_jump[1:] <= run.start
 
 
 def short_lags(run: Run, step: Step) -> Array:
@@ -76,13 +82,13 @@ def read(run: Run, step: Step, fraction: Array) -> Reading:
     inset = jnp.minimum(run.blur, step.h / 2)
     clocks = jnp.concatenate([jnp.zeros(1), run.lags])
     nudged = jnp.clip(time, step.t + inset, step.t + step.h - inset) - clocks
-    nudged = jnp.maximum(nudged, run.jumps[step.pointers - 1] + run.blur)
-    nudged = jnp.minimum(nudged, run.jumps[step.pointers] - run.blur)
+    nudged = jnp.maximum(nudged, step.last_jump + run.blur)
+    nudged = jnp.minimum(nudged, step.next_jump - run.blur)
     times = with_value(time - clocks, nudged)
     earlier = times[1:]
 
     before = in_history(run, step)
-    stored = _ring.evaluate(step.ring, _ring.locate(step.ring, step.cursors, earlier), earlier)
+    stored = _ring.evaluate(step.ring, _ring.locate(step.cursors, step.window, earlier), earlier)
     held, recorded = run.past.at(jnp.where(before, earlier, run.start), run.initial)
 
     inside = ~before & ((earlier > step.t) | (step.ring.count == 0))

@@ -9,8 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from epiframe_delay._table import Array
+from epiframe_delay._table import Array, pick, put
 
 DEGREE = 4
 # One step may read at most this many stored steps. Without the limit, a long step through a quiet
@@ -45,31 +46,26 @@ def settled(ring: Ring) -> Ring:
 
     A loop must write before it reads: in the other order XLA copies the whole ring at each step.
     """
-    return ring._replace(rows=ring.rows.at[_row(ring, ring.count - 1)].set(ring.newest))
+    return ring._replace(rows=put(ring.rows, _row(ring, ring.count - 1), ring.newest))
 
 
 def is_full(ring: Ring, cursors: Array) -> Array:
     return ring.count - jnp.min(cursors) >= len(ring.rows) - 1
 
 
-def horizon(ring: Ring, cursors: Array) -> Array:
-    """The latest time that the next step may read through each cursor."""
-    last = cursors + MOST_STEPS_READ
-    return jnp.where(last < ring.count, ring.rows[_row(ring, last), 0], jnp.inf)
+def window(ring: Ring, cursors: Array) -> Array:
+    """For each cursor, the starts of the steps after it, up to the first that may not be read."""
+    steps = cursors[:, None] + np.arange(1, MOST_STEPS_READ + 1)
+    return jnp.where(steps < ring.count, pick(ring.rows, _row(ring, steps), 1)[..., 0], jnp.inf)
 
 
-def locate(ring: Ring, cursors: Array, t: Array) -> Array:
-    """The stored step that holds `t`, by bisection from the cursors to just past the horizon."""
-    step = cursors
-    for power in reversed(range(MOST_STEPS_READ.bit_length())):
-        later = step + 2**power
-        reached = (later < ring.count) & (ring.rows[_row(ring, later), 0] <= t)
-        step = jnp.where(reached, later, step)
-    return step
+def locate(cursors: Array, starts: Array, t: Array) -> Array:
+    """The stored step that holds each cursor's time `t`, given the `starts` in its window."""
+    return cursors + jnp.sum(starts <= t[:, None], axis=1)
 
 
 def evaluate(ring: Ring, step: Array, t: Array) -> Array:
-    return interpolate(ring.rows[_row(ring, step)], t)
+    return interpolate(pick(ring.rows, _row(ring, step)), t)
 
 
 def interpolate(rows: Array, t: Array) -> Array:
@@ -80,9 +76,9 @@ def interpolate(rows: Array, t: Array) -> Array:
 
 def horner(quartic: Array, fraction: Array) -> Array:
     """The state at a `fraction` of a step, from coefficients in rising powers of that fraction."""
-    value = quartic[..., DEGREE, :]
+    value, fraction = quartic[..., DEGREE, :], fraction[..., None]
     for power in reversed(range(DEGREE)):
-        value = value * fraction[..., None] + quartic[..., power, :]
+        value = value * fraction + quartic[..., power, :]
     return value
 
 

@@ -48,7 +48,9 @@ class MethodOfSteps(ef.Solver):
         index = np.arange(len(jumps))
         before = (jumps < jumps[:, None]) | (jumps == jumps[:, None]) & (index < index[:, None])
         jumps = jnp.zeros_like(jumps).at[jnp.sum(before, axis=1)].set(jumps)
-        settings = Settings(self.stiff, TRACED_CAPACITY, problem.keep_stages, False)
+        settings = Settings(
+            self.stiff, TRACED_CAPACITY, problem.keep_delayed, problem.keep_stages, False
+        )
         run = problem.theta, y0, atol, jumps
         found = _march_one(equations, settings, _inputs(problem, past), *run)
         status = jnp.where(found.status == RING_FULL, ef.Solution.FAILED, found.status)
@@ -65,7 +67,7 @@ class MethodOfSteps(ef.Solver):
 
         inputs, runs = _inputs(problem, past), (problem.theta, y0, atol, jumps)
         keep = problem.keep_memory and count == 1
-        settings = Settings(self.stiff, CAPACITY, problem.keep_stages, keep)
+        settings = Settings(self.stiff, CAPACITY, problem.keep_delayed, problem.keep_stages, keep)
         values = len(problem.times) * y0.shape[1]
         chunk = int(np.clip(CHUNK_VALUES // values, 1, LARGEST_CHUNK))
         found = map_runs(march, [equations, settings], [inputs], runs, chunk)
@@ -129,5 +131,6 @@ def _merged(found: Outcome, rows: np.ndarray, again: Outcome) -> Outcome:
 
 def _solution(problem: ef.Problem, found: Any) -> ef.Solution:
     y_stop = found.y_stop[..., : problem.rates.size]
+    delayed = found.delayed if problem.keep_delayed else None
     stages = found.stages if problem.keep_stages else None
-    return ef.Solution(found.y, found.status, found.t_stop, y_stop, found.delayed, stages=stages)
+    return ef.Solution(found.y, found.status, found.t_stop, y_stop, delayed, stages=stages)

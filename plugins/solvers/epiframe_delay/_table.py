@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -124,21 +125,44 @@ def padded_length(length: int, least: int) -> int:
     return least
 
 
+def pick(array: Array, index: Array, columns: int | None = None) -> Array:
+    """`array[index]` for indices known to be valid; of a matrix, only the first `columns`.
+
+    Plain indexing allows for negative indices, and tracing that is much of the time to compile.
+    """
+    if isinstance(array, np.ndarray) and isinstance(index, np.ndarray):
+        return array[index]
+    rest = array.shape[1:] if columns is None else (columns,)
+    axes = tuple(range(index.ndim, index.ndim + len(rest)))
+    layout = jax.lax.GatherDimensionNumbers(axes, (0,), (0,))
+    index = jax.lax.expand_dims(index, [index.ndim])
+    return jax.lax.gather(array, index, layout, (1, *rest), mode="promise_in_bounds")
+
+
+def put(array: Array, index: Array, row: Array) -> Array:
+    """`array` with `row` at a valid `index`."""
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
 def locate(table: Table, t: Array) -> Array:
     """The piece of a padded table that holds each time, by bisection."""
-    piece = jnp.zeros(jnp.shape(t), int)
-    for power in reversed(range(len(table.series).bit_length() - 1)):
-        piece = jnp.where(table.breaks[piece + 2**power] <= t, piece + 2**power, piece)
+    count = len(table.series)
+
+    def halve(k: Array, piece: Array) -> Array:
+        later = piece + (count >> k)
+        return jnp.where(pick(table.breaks, later) <= t, later, piece)
+
+    piece = jax.lax.fori_loop(1, count.bit_length(), halve, jnp.zeros(jnp.shape(t), int))
     # A time that rounding has put before the table's start belongs to its first real piece.
-    return jnp.where(jnp.isfinite(table.breaks[piece]), piece, piece + 1)
+    return piece + (pick(table.breaks, piece) == -jnp.inf)
 
 
 def evaluate(table: Table, piece: Array, t: Array) -> Array:
     """The polynomials of `piece` at `t`, by Clenshaw's recurrence, with the width as last axis."""
-    lo, hi = table.breaks[piece], table.breaks[piece + 1]
+    lo, hi = pick(table.breaks, piece), pick(table.breaks, piece + 1)
     # Rounding can put a time far outside a very narrow piece.
     x = ((2 * t - lo - hi) / (hi - lo)).clip(-1.001, 1.001)[..., None]
-    series = table.series[piece]
+    series = pick(table.series, piece)
     later, latest = 0.0, 0.0
     for term in range(TERMS - 1, 0, -1):
         later, latest = series[..., term, :] + 2 * x * later - latest, later
