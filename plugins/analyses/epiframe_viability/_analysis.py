@@ -1,0 +1,164 @@
+"""The `viability` analysis: check the arguments, solve on plain arrays, label the answer."""
+
+import json
+from collections.abc import Callable, Mapping
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+import epiframe as ef
+from epiframe._numerics import require_memory
+from epiframe_viability import _inputs
+from epiframe_viability._grid import Array
+from epiframe_viability._plot import plot_kernel
+from epiframe_viability._progress import Progress
+
+if TYPE_CHECKING:
+    from epiframe_viability._solve import Kernel
+
+# Starts right at the edge have no slack, so a few fail by a hair. More than this share is a fault.
+FAILURES = 0.1
+
+
+@ef.Analysis(plot=plot_kernel, plot_over=plot_kernel)
+def viability(
+    model: ef.Model,
+    *,
+    grid: Mapping[str, Any],
+    controls: Mapping[str, tuple[Any, Any]],
+    caps: Mapping[str, Any] | None = None,
+    constraint: Callable[[Any, Any, Any], Any] | None = None,
+    horizon: float | None = None,
+    scheme: str = "semi_lagrangian",
+    discount: float = 0.0,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The states from which some policy keeps a constraint, and the policy of least effort.
+
+    Args:
+        model: An ordinary model with constant parameters.
+        grid: Evenly spaced values for each of one to five states. A state on which nothing else
+            depends needs no axis.
+        controls: The range `(low, high)` of each parameter that a policy may set.
+        caps: Upper limits on states or outputs. Give these or `constraint`.
+        constraint: A function of `(t, y, p)` whose values must all stay at or below 0.
+        horizon: How long the constraint must hold; for ever by default.
+        scheme: `"semi_lagrangian"`, `"weno5"`, or for cooperative systems `"comparison"`.
+        discount: A rate at which to discount the future, in the extra `discounted_margin`.
+        progress: Whether to report on standard error; by default, once a solve proves long.
+
+    Returns:
+        On the grid: `margin`, the least peak of the constraint that any policy achieves; `viable`,
+        where that is at most 0; and `policy_<control>`. Also the kernel's `volume` and `extent`,
+        and the checks `safe_share`, `converged` and `leaves_grid`.
+    """
+    model.system.require_ordinary("viability")
+    model.system.require_constant("viability")
+    horizon, discount = _inputs.read_settings(scheme, horizon, discount)
+    axes = _inputs.read_axes(model, grid)
+    levers = _inputs.read_controls(model, controls)
+    excess = _inputs.read_constraint(model, caps, constraint)
+    shape = [len(values) for values in axes.values()]
+
+    def afford(values: int) -> None:
+        size = " x ".join(map(str, shape)) + f" = {prod(shape):,}"
+        needed = _bytes(shape, len(levers.places), values, scheme)
+        require_memory(needed, f"A grid of {size} nodes", "Use fewer nodes on each axis.")
+
+    afford(2)
+    # These load Numba, which takes longer than discovering all the plugins.
+    from epiframe_viability._pose import pose
+    from epiframe_viability._solve import solve
+
+    report = Progress(progress)
+    problem = pose(model, axes, levers, excess, horizon)
+    if problem.mixed and scheme != "semi_lagrangian":
+        raise ef.InputError(
+            f"scheme={scheme!r} needs a constraint on the states alone, but this one reads a "
+            "control. Use scheme='semi_lagrangian'."
+        )
+    kernel = solve(problem, scheme, discount, list(axes), afford, report)
+    report.close("done")
+    _warn(kernel, axes)
+    return _label(model, axes, list(controls), kernel)
+
+
+def _bytes(shape: list[int], levers: int, values: int, scheme: str) -> float:
+    """The peak memory of a solve that tries so many `values` of the controls."""
+    d = len(shape)
+    moves, work = values * (4 * d + 14), 24 * d + 28 * levers + 60
+    needed = float(prod(shape)) * (moves + work)
+    if scheme == "weno5":
+        needed += 8.0 * prod(n + 6 for n in shape) + 5.0 * prod(shape) * values * d
+    return needed
+
+
+def _warn(kernel: "Kernel", axes: Mapping[str, Array]) -> None:
+    if kernel.doubts:
+        ef.warn(
+            f"The viability kernel did not converge: {'; '.join(kernel.doubts)}. Compare it with "
+            "one on a finer grid, by another scheme, or with a finite horizon."
+        )
+    if kernel.astray.any():
+        index = np.unravel_index(kernel.astray.argmax(), [len(v) for v in axes.values()])
+        where = ", ".join(f"{n} = {axes[n][i]:.4g}" for n, i in zip(axes, index, strict=True))
+        ef.warn(
+            f"Paths leave the grid before they break the constraint, from {kernel.astray.sum():,} "
+            f"nodes such as {where}. Off the grid the margin and the policy are those of the "
+            "nearest point on it, which may change the answer. Widen the grid."
+        )
+    if kernel.safe_share < 1 - FAILURES:
+        ef.warn(
+            f"The policy keeps only {kernel.safe_share:.0%} of the sampled viable starts near the "
+            "edge safe, so the edge or the policy is too coarse. Use a finer grid."
+        )
+
+
+def _extent(model: ef.Model, axes: Mapping[str, Array], viable: Array, fills: bool) -> str:
+    if not viable.any():
+        return "empty"
+    if fills:
+        return "constraint_set"
+    system, healthy = model.system, np.ones(viable.shape, bool)
+    for name, values in zip(axes, np.ix_(*axes.values()), strict=True):
+        if system.infected[system.states.index(name)]:
+            healthy &= values == 0
+    return "disease_free" if not healthy.all() and healthy[viable].all() else "partial"
+
+
+def _label(
+    model: ef.Model, axes: Mapping[str, Array], controls: list[str], kernel: "Kernel"
+) -> xr.Dataset:
+    result, params = ef.Result(model), model.system.params
+    dims = [result.grid(name, values) for name, values in axes.items()]
+    shape = tuple(map(len, axes.values()))
+    margin = kernel.margin.reshape(shape)
+    result.add("margin", dims, margin, "least achievable peak of the constraint")
+    result.add("viable", dims, margin <= 0, "in the viability kernel")
+    if kernel.discounted is not None:
+        result.add("discounted_margin", dims, kernel.discounted.reshape(shape), "discounted margin")
+    policies, row = {}, 0
+    for field in (params[name] for name in controls):
+        rows = kernel.policy[row : (row := row + prod(field.shape))]
+        name = result.add(
+            f"policy_{field.name}",
+            [*dims, *field.dims],
+            rows.T.reshape(*shape, *field.shape),
+            f"{field.long_name}, least-effort policy",
+            field.units,
+        )
+        policies[name] = field.name
+    extent = _extent(model, axes, margin <= 0, kernel.fills_constraint)
+    result.add("volume", [], kernel.volume, "volume of the kernel on the grid")
+    result.add("extent", [], extent, "what the kernel amounts to")
+    result.add(
+        "safe_share", [], kernel.safe_share, "share of edge starts that the policy keeps safe"
+    )
+    result.add("converged", [], not kernel.doubts, "the solve converged")
+    result.add("leaves_grid", [], kernel.astray.any(), "paths leave the grid from the kernel")
+    ds = result.finish()
+    for name, control in policies.items():
+        ds[name].attrs["control"] = control
+    return ds.assign_attrs(axes=json.dumps(dims))

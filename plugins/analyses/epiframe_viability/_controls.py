@@ -1,0 +1,115 @@
+"""Which values of the controls to try, most useful first.
+
+The margin depends on the controls only through the extreme rates they can produce. So a dense
+lattice of the box is probed at points spread over the grid, and values are picked one by one, each
+to mend the direction in which those already picked fall farthest short. Controls that act affinely
+yield corners of the box and nothing else; a best value inside the box is found where it lies.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from epiframe_viability._grid import Array, scatter
+from epiframe_viability._problem import PROBES, Problem
+
+# About this many values of the controls are probed.
+LATTICE = 1100
+# Directions tried at each probe, beside the axes.
+DIRECTIONS = 8
+# Shortfalls, as shares of what the controls can do in a direction: the most that the first set may
+# leave, the most at which two empty kernels count as agreeing, and what counts as none.
+ROUGH, FINE, NONE = 0.02, 1e-3, 1e-6
+# Values in the largest set.
+MOST = 256
+
+
+def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
+    """Sets of controls, (k, m), each twice the last, with the shortfall that each leaves.
+
+    Each set is in order of effort, and starts with the idle control.
+    """
+    picked, size = [problem.idle], MOST // 4 if problem.mixed else 0
+    for control, shortfall in _picks(problem):
+        if shortfall <= NONE or len(picked) == MOST:
+            break
+        if len(picked) >= size and (shortfall <= ROUGH or len(picked) >= MOST // 8):
+            yield _by_effort(problem, picked), shortfall
+            size = 2 * len(picked)
+        picked.append(control)
+    yield _by_effort(problem, picked), shortfall
+
+
+def _by_effort(problem: Problem, picked: list[Array]) -> Array:
+    controls, width = np.array(picked), problem.upper - problem.lower
+    effort = (((controls - problem.idle) / np.where(width > 0, width, 1)) ** 2).sum(axis=1)
+    return controls[np.argsort(effort, kind="stable")]
+
+
+def _lattice(problem: Problem) -> tuple[Array, Array]:
+    """Values that fill the box, (m, k), and their spacing."""
+    width = problem.upper - problem.lower
+    free = int((width > 0).sum())
+    levels = max(2, round(LATTICE ** (1 / max(free, 1))))
+    unit = np.array(list(product(*[np.linspace(0, 1, levels if w else 1) for w in width]))).T
+    if levels < 5:
+        unit = np.hstack([unit, scatter(len(width), LATTICE)])
+    values = (1 - unit) * problem.lower[:, None] + unit * problem.upper[:, None]
+    return values, width / (levels - 1)
+
+
+def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
+    """Without end: the control to add next, and the shortfall of those before it."""
+    cells, d = problem.probes[0], problem.grid.ndim
+    lattice, spacing = _lattice(problem)
+
+    def rates(points: Array, controls: Array) -> Array:
+        """(points, d, controls)"""
+        n, k = points.shape[1], controls.shape[1]
+        found = problem.rates(np.repeat(points, k, axis=1), np.tile(controls, n))[0]
+        return found.reshape(d, n, k).transpose(1, 0, 2)
+
+    probed = rates(cells, lattice)
+    # Where the equations give no number, the state is one that no path should reach.
+    usable = np.isfinite(probed).all(axis=(1, 2))
+    cells, probed = cells[:, usable], probed[usable]
+    if not usable.any():
+        cells, probed = problem.probes[0], np.zeros((PROBES, d, lattice.shape[1]))
+    # Each rate is measured by what the controls can do to it; less than rounding is nothing.
+    effect, size = np.ptp(probed, axis=2), np.abs(probed).max(axis=2)
+    weight = np.divide(1, effect, out=np.zeros_like(effect), where=effect > 1e-9 * size)
+    oblique = np.random.default_rng(0).normal(size=(len(probed), DIRECTIONS, d))
+    axes = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (len(probed), 2 * d, d))
+    directions = np.hstack([axes, oblique / np.abs(oblique).sum(axis=2, keepdims=True)])
+    directions = directions * weight[:, None, :]
+    choice = np.array(
+        [(toward @ f).argmax(axis=1) for toward, f in zip(directions, probed, strict=True)]
+    )
+    best = np.einsum("pjd,pdj->pj", directions, np.take_along_axis(probed, choice[:, None], axis=2))
+
+    def gain(control: Array) -> Array:
+        return (directions @ rates(cells, control[:, None]))[..., 0]
+
+    reached = gain(problem.idle)
+    filling = iter(scatter(len(spacing), MOST).T)
+    while True:
+        short = np.nan_to_num(best - reached)
+        probe, j = np.unravel_index(short.argmax(), short.shape)
+        shortfall, control = float(short[probe, j]), lattice[:, choice[probe, j]]
+        # The best value may lie between those of the lattice: close in on it, a control at a time.
+        for zoom, lever in product((1, 1 / 8, 1 / 64), range(len(control))):
+            near = np.repeat(control[:, None], 17, axis=1)
+            near[lever] += zoom * spacing[lever] * np.roll(np.linspace(-1, 1, 17), -8)
+            near = near.clip(problem.lower[:, None], problem.upper[:, None])
+            gains = np.nan_to_num(
+                directions[probe, j] @ rates(cells[:, [probe]], near)[0], nan=-np.inf
+            )
+            if gains.max() > gains[0] + 1e-12:
+                control = near[:, gains.argmax()]
+        if problem.mixed and shortfall <= ROUGH:
+            # A constraint on the controls may cut the box anywhere, so fill it evenly as well.
+            control = problem.lower + next(filling) * (problem.upper - problem.lower)
+            shortfall = ROUGH
+        yield control, shortfall
+        reached = np.fmax(reached, gain(control))

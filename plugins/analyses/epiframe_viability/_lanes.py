@@ -1,0 +1,151 @@
+"""The loop that follows paths: a block of lanes steps together, and a lane that ends is refilled.
+
+A path has settled when it stops covering new ground. That is judged over windows of steps, each
+twice as long as the last, so that a slow drift shows as growth and not as rest.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from epiframe_viability._grid import Array
+from epiframe_viability._jit import helper, inlined, loop
+from epiframe_viability._runge_kutta import ROUNDING, Block, Rules, try_step
+
+# Cells. A path that is no farther than this off the grid has not left it.
+BRIM = 0.01
+# Steps before the first window opens; a power of two.
+FIRST_WINDOW = 8
+# Of a cycle's width. Steps fall on other points of it each time round, and seem to widen it so.
+SWAY = 5e-4
+# Of its reach. A path that has come this far has arrived: another step would add little.
+NEAR_ENOUGH = 0.7
+
+
+class Outcome(IntEnum):
+    RUNNING = 0
+    ARRIVED = 1
+    SETTLED = 2  # At an equilibrium or on a cycle: the peak is final.
+    LOST = 3  # Above the ceiling, or where the equations give no number.
+    UNDECIDED = 4
+
+
+@loop
+def run_lanes(
+    code: Any, frame: Any, rules: Rules, starts: Array, table: Array, goals: Any, results: Any,
+    block: Block, first: int, stop: int,
+) -> None:  # fmt: skip
+    """Follow the paths from `first` to `stop`. The arguments are those of `_paths.follow`."""
+    ends, peaks, outcomes, strayed = results
+    reach, path, time, proposed = goals[0], block.path, block.time, block.proposed
+    d, width = block.cells.shape
+    counters, boxes = np.zeros((3, width), np.int64), np.zeros((width, d, 6))
+    steps, tries, calm = counters[0], counters[1], counters[2]
+    while True:
+        count = 0
+        for lane in range(width):
+            if path[lane] < 0 and first < stop:
+                path[lane], steps[lane], tries[lane], calm[lane] = first, 0, 0, 0
+                proposed[lane], time[lane] = rules.first_step, 0.0
+                block.stride[lane] = min(rules.stride, reach[first]) if len(reach) else rules.stride
+                peaks[first], strayed[first] = -np.inf, False
+                for i in range(d):
+                    block.cells[i, lane] = starts[i, first]
+                first += 1
+            if path[lane] >= 0:
+                count = lane + 1
+        if count == 0:
+            return
+        # As an int64, or Numba would compile the step once more for the literal 0.
+        try_step(code, frame, rules, table, block, np.int64(count))
+
+        for lane in range(count):
+            n, dt, error, peak = path[lane], block.dt[lane], block.error[lane], block.peak[lane]
+            if n < 0:
+                continue
+            outcome = Outcome.RUNNING
+            tries[lane] += 1
+            proposed[lane] = dt * min(max(0.85 / np.sqrt(np.sqrt(error)), 0.1), 4.0)
+            if error <= 1:
+                peak *= np.exp(-rules.discount * time[lane]) if rules.discount > 0 else 1.0
+                peaks[n] = max(peaks[n], peak)
+                time[lane] += dt
+                steps[lane] += 1
+                if steps[lane] >= FIRST_WINDOW:
+                    calm[lane] = _watch(boxes[lane], block, lane, steps[lane], calm[lane], rules)
+                outcome, outside = _move(frame, rules, goals, block, lane, starts)
+                strayed[n] |= outside and peaks[n] <= 0
+                # Calm twice running, or the end of a fast transient would pass for convergence.
+                if block.speed[lane] == 0 or calm[lane] == 2:
+                    outcome = Outcome.SETTLED
+                if not peak < rules.ceiling:
+                    outcome = Outcome.LOST
+            elif not proposed[lane] > ROUNDING * max(time[lane], 1e-9 * rules.first_step):
+                outcome = Outcome.LOST
+            if outcome == Outcome.RUNNING and tries[lane] >= rules.patience:
+                outcome = Outcome.UNDECIDED
+            if outcome != Outcome.RUNNING:
+                peaks[n] = rules.ceiling if outcome == Outcome.LOST else peaks[n]
+                outcomes[n], path[lane] = outcome.value, -1
+                for i in range(d):
+                    ends[i, n] = block.cells[i, lane]
+
+
+@inlined
+def _move(
+    frame: Any, rules: Rules, goals: Any, block: Block, lane: int, starts: Array
+) -> tuple[Outcome, bool]:
+    """Accept a lane's step. Gives the outcome that its new position earns, and if it is outside."""
+    (reach, harbour, rest), last, strides, n = goals, frame[2], frame[3], block.path[lane]
+    distance, nearest, outside, gone, falling, under = 0.0, 0, False, False, True, True
+    for i in range(len(last)):
+        at = block.cells[i, lane] = block.trial[i, lane]
+        distance = max(distance, abs(at - starts[i, n]))
+        outside |= at < -BRIM or at > last[i] + BRIM
+        gone |= at < -last[i] - 1 or at > 2 * last[i] + 1
+        if len(harbour):
+            nearest += int(min(max(at, 0.0), last[i]) + 0.5) * strides[i]
+        if len(rest):
+            falling &= block.k[4, i, lane] <= 0
+            under &= at <= rest[i]
+    if len(rest) and falling:
+        return Outcome.SETTLED, outside
+    if (
+        block.time[lane] >= rules.duration * (1 - ROUNDING)
+        or (len(reach) and distance >= NEAR_ENOUGH * reach[n])
+        or (len(harbour) and not outside and harbour[nearest])
+        or (len(rest) and under)
+    ):
+        return Outcome.ARRIVED, outside
+    if len(reach):
+        block.stride[lane] = min(rules.stride, reach[n] - distance)
+    # A grid's width away, a feedback table has nothing more to say.
+    return Outcome.UNDECIDED if gone and rules.feedback else Outcome.RUNNING, outside
+
+
+@helper
+def _watch(box: Array, block: Block, lane: int, steps: int, calm: int, rules: Rules) -> int:
+    """Add a step to the window, and count the windows in a row that kept to the one before.
+
+    On every axis a calm path either converges, with less than the tolerance to go if it keeps its
+    rate, or swings to and fro over the same ground.
+    """
+    closes, quiet = steps & (steps - 1) == 0, steps > FIRST_WINDOW
+    for i in range(len(box)):
+        at = block.trial[i, lane]
+        low, high = min(box[i, 0], at), max(box[i, 1], at)
+        travelled = box[i, 2] + abs(at - block.cells[i, lane])
+        if steps == FIRST_WINDOW:
+            low = high = box[i, 3] = box[i, 4] = at
+        if closes:
+            spread = max(box[i, 3] - low, high - box[i, 4], 0.0)
+            converges = spread * spread < rules.tolerance * (box[i, 5] - spread)
+            swings = spread < SWAY * (high - low) and travelled > 3 * (high - low)
+            quiet &= converges or swings or spread <= ROUNDING * max(abs(low), abs(high))
+            box[i, 3], box[i, 4], box[i, 5] = low, high, spread
+            low, high, travelled = at, at, 0.0
+        box[i, 0], box[i, 1], box[i, 2] = low, high, travelled
+    if not closes:
+        return calm
+    return calm + 1 if quiet else 0

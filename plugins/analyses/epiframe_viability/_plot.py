@@ -1,0 +1,67 @@
+"""Draw a kernel: the margin over its first two axes, with sliders for every other dim."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiframe import plotting
+
+# Blue for viable and orange for not, pale towards the edge, with a step at the edge itself.
+_VIABLE, _LOST = ("#0072B2", "#BBDDF0"), ("#FBE3CF", "#D55E00")
+
+
+def plot_kernel(ds: xr.Dataset) -> Any:
+    """The figure of a result of `viability`, or of a batch of them."""
+    margin = plotting.named(ds, "margin")
+    axes = [axis for axis in json.loads(ds.attrs["axes"]) if axis in margin.dims][:2]
+    # One scale for all frames. The lost side runs on to a ceiling that would wash out the rest.
+    depth = float(-margin.min()) if margin.min() < 0 else float(margin.max()) or 1.0
+    title = f"{ds.attrs.get('model', '')}: viability kernel"
+
+    def draw(frame: xr.Dataset) -> Any:
+        if len(axes) == 2:
+            return _map(frame, axes, depth, f"{title} (blue)")
+        return _curves(frame, axes, f"{title} (margin ≤ 0)")
+
+    return plotting.sliders(ds, [str(dim) for dim in margin.dims if dim not in axes], draw)
+
+
+def _policies(frame: xr.Dataset, axes: list[str]) -> dict[str, xr.DataArray]:
+    return plotting.elements((v for v in frame.data_vars.values() if "control" in v.attrs), axes)
+
+
+def _curves(frame: xr.Dataset, axes: list[str], title: str) -> Any:
+    import holoviews as hv
+
+    margin = plotting.named(frame, "margin").assign_attrs(long_name="margin")
+    if not axes:
+        return hv.Table([("margin", float(margin))], "quantity", "value")
+    panels = [plotting.lines([margin], frame[axes[0]], title)]
+    if policies := _policies(frame, axes):
+        panels.append(plotting.lines(policies.values(), frame[axes[0]], "least-effort policy"))
+    return hv.Layout(panels).opts(shared_axes=False).cols(1) if policies else panels[0]
+
+
+def _map(frame: xr.Dataset, axes: list[str], depth: float, title: str) -> Any:
+    import holoviews as hv
+    from bokeh.palettes import interp_palette
+    from contourpy import contour_generator
+
+    x, y = (np.linspace(v[0], v[-1], len(v)) for v in (frame[axis].values for axis in axes))
+    sides = [hv.Dimension(axis, label=plotting.label(frame[axis])) for axis in axes]
+    layers = {"margin": plotting.named(frame, "margin"), **_policies(frame, axes)}
+    values = [layer.transpose(*axes[::-1]).values for layer in layers.values()]
+    colours = [*interp_palette(_VIABLE, 64), *interp_palette(_LOST, 64)]
+    # A margin of exactly 0 is viable, so the step in colour lies just above it.
+    image = hv.Image((x, y, *values), sides, list(layers)).opts(
+        cmap=colours,
+        clim=(-depth, depth * (1 + 1e-6)),
+        colorbar=True,
+        clabel="margin",
+        tools=["hover"],
+    )
+    lines = contour_generator(x, y, values[0], line_type="Separate").lines(0.0)
+    edge = hv.Path(lines or [np.empty((0, 2))], sides).opts(color="black", line_width=1.5)
+    return plotting.style(image * edge, title, frame_height=400, show_grid=False, show_legend=False)

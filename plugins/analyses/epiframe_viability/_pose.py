@@ -1,0 +1,108 @@
+"""Cut a model down to the problem on the grid, after checking that nothing else matters to it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import epiframe as ef
+from epiframe_viability._grid import Array, Grid
+from epiframe_viability._inputs import Controls
+from epiframe_viability._native import Native
+from epiframe_viability._problem import Problem
+
+# Points at which a state, the time or the controls are varied to see whether they matter.
+TRIALS = 512
+# Powers of ten over which they are varied: their own scale is unknown, and may hide a threshold.
+MAGNITUDES = (-6, 10)
+
+
+def pose(
+    model: ef.Model,
+    axes: Mapping[str, Array],
+    controls: Controls,
+    constraint: Callable[..., Any],
+    horizon: float,
+) -> Problem:
+    """The problem on plain arrays."""
+    system, start, theta = model.system, model.start(), model.theta
+    on_grid = [int(system.states.index(name)) for name in axes]
+    others = [i for i in range(len(start)) if i not in on_grid]
+    # With nothing to steer, a control that does nothing spares every scheme a special case.
+    lower, upper = (controls.lower, controls.upper) if len(controls.places) else np.zeros((2, 1))
+    idle = np.clip(theta[controls.places] if len(controls.places) else 0, lower, upper)
+    d, m = len(axes), len(idle)
+
+    def equations(x: Any) -> Any:
+        """Of the grid's states and the controls; and if they follow, the time and other states."""
+        y = _placed(start, on_grid, x[:d])
+        t, y = (x[d + m], _placed(y, others, x[d + m + 1 :])) if len(x) > d + m else (0.0, y)
+        steered = _placed(theta, controls.places.tolist(), x[d : d + m])
+        rates = system.rhs(t, y, steered)
+        return jnp.stack([*(rates[i] for i in on_grid), constraint(t, y, steered)])
+
+    low, high = np.array([values[[0, -1]] for values in axes.values()]).T
+    shape = tuple(map(len, axes.values()))
+    grid = Grid(low.copy(), (high - low) / (np.array(shape) - 1), shape)
+    box = np.r_[low, lower], np.r_[high, upper]
+    mixed = _check_closed(
+        model, Native(equations, d + m + 1 + len(others)), box, list(axes), others
+    )
+    return Problem.on(Native(equations, d + m), grid, lower, upper, idle, horizon, mixed)
+
+
+def _placed(vector: Any, places: Sequence[int], values: Any) -> Any:
+    """`vector.at[places].set(values)` by slices, which unroll without JAX compiling anything."""
+    pieces, done = [], 0
+    for i, place in sorted(enumerate(places), key=lambda pair: pair[1]):
+        pieces += [vector[done:place], values[i : i + 1]]
+        done = place + 1
+    return jax.lax.concatenate([*pieces, vector[done:]], 0)
+
+
+def _check_closed(
+    model: ef.Model, field: Native, box: tuple[Array, Array], axes: list[str], others: list[int]
+) -> bool:
+    """Refuse a problem that reads the time or a state without an axis. Say if the constraint
+    reads a control.
+    """
+    states, rng, d, steered = model.system.states, np.random.default_rng(0), len(axes), len(box[0])
+    rest = np.r_[0.0, model.start()[others]]
+    inside = rng.uniform(*box, (TRIALS, steered)).T
+    points = np.vstack([inside, np.repeat(rest[:, None], TRIALS, axis=1)])
+    wide = 10 ** rng.uniform(*MAGNITUDES, (len(rest), TRIALS))
+    wide[1:] *= np.where(states.lower[others, None] < 0, rng.choice([-1, 1], TRIALS), 1)
+    wide[1:] = wide[1:].clip(states.lower[others, None], states.upper[others, None])
+    # In half the trials the others are off their start too, where a zero could mask a product.
+    points[steered + 1 :, ::2] = rng.permutation(wide[1:], axis=1)[:, ::2]
+    base = field(points)
+    if not np.isfinite(base).all(axis=0).any():
+        raise ef.InputError(
+            "The rates or the constraint are not finite anywhere on the grid. Check the range of "
+            "each axis in grid, and look for a division by a parameter that is 0."
+        )
+
+    def changed(rows: Any, values: Array) -> Array:
+        varied = points.copy()
+        varied[rows] = values
+        return (~np.isclose(field(varied), base, rtol=1e-9, atol=0, equal_nan=True)).sum(axis=1) > 0
+
+    if changed(steered, wide[0]).any():
+        raise ef.InputError(
+            "viability needs a constraint that does not change with time, but this one reads `t`. "
+            "Add a state that grows at rate 1 as a clock, give it an axis, and read that."
+        )
+    readers = [*(f"the rate of {name}" for name in axes), "the constraint"]
+    missing = [
+        f"{states.names[place]!r}, on which {readers[int(read.argmax())]} depends"
+        for row, place in enumerate(others, 1)
+        if (read := changed(steered + row, wide[row])).any()
+    ]
+    if missing:
+        raise ef.InputError(
+            f"grid is missing an axis for {'; and for '.join(missing)}. Add each to grid, as "
+            "np.linspace(low, high, count)."
+        )
+    return bool(changed(slice(d, steered), inside[d:, ::-1])[-1])

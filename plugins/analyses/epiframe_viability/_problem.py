@@ -1,0 +1,158 @@
+"""A viability problem on plain arrays: the equations, the grid, the controls and the horizon."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from epiframe_viability._grid import Array, Face, Grid, scatter
+from epiframe_viability._native import Native
+
+# Points at which the equations are probed for their scales and their invariant faces.
+PROBES = 256
+# Cells in the time the fastest probe takes to cross one. A slower drift off a face is rounding.
+ON_FACE = 1e-12
+# Of the margin's scale. A node that is meant to lie on a cap is within this of it.
+ON_CONSTRAINT = 1e-10
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Keep `constraint <= 0` until `horizon`, with controls between `lower` and `upper`.
+
+    `field` maps the states, then the controls, to the rates, then the constraint. `idle` is the
+    control that costs no effort, and `mixed` says that the constraint reads the controls.
+    """
+
+    field: Native
+    grid: Grid
+    lower: Array
+    upper: Array
+    idle: Array
+    horizon: float
+    mixed: bool
+    # The constraint at the nodes under the idle control, and its range on the whole grid.
+    excess: Array
+    span: tuple[float, float]
+    # Faces, as (axis, index), whose nodes stand for their limit from inside. See `faces`.
+    opened: tuple[tuple[int, int], ...] = ()
+
+    @classmethod
+    def on(
+        cls,
+        field: Native,
+        grid: Grid,
+        lower: Array,
+        upper: Array,
+        idle: Array,
+        horizon: float,
+        mixed: bool,
+    ) -> "Problem":
+        """The problem on a whole grid."""
+        bare = cls(field, grid, lower, upper, idle, horizon, mixed, np.empty(0), (0, 0))
+        excess = np.empty(grid.size)
+        for nodes in grid.chunks():
+            excess[nodes] = bare.rates(grid.cells(nodes), idle)[1]
+        seen = np.concatenate([excess, bare.rates(*bare.probes)[1]])
+        seen = seen[np.isfinite(seen)]
+        bare = replace(bare, span=(float(seen.min()), float(seen.max())) if len(seen) else (0, 0))
+        return replace(bare, excess=bare.snapped(excess))
+
+    @property
+    def range(self) -> float:
+        """How much the constraint varies over the grid."""
+        return self.span[1] - self.span[0] or abs(self.span[1]) or 1.0
+
+    @property
+    def scale(self) -> float:
+        """The size of a viable margin, by which tolerances are scaled. It may be far less than
+        the range, as with caps on states of unlike size.
+        """
+        return (
+            min(max(-self.span[0], 1e-9 * self.range), self.range)
+            if self.span[0] < 0
+            else self.range
+        )
+
+    @property
+    def ceiling(self) -> float:
+        """The cap on margins: far enough above zero that its kink does not move the edge."""
+        return max(self.span[1], 0.0) + self.range
+
+    def snapped(self, excess: Array) -> Array:
+        """The constraint's values, with zero where rounding alone makes them differ from it."""
+        return np.where(np.abs(excess) <= ON_CONSTRAINT * self.scale, 0.0, excess)
+
+    def rates(self, cells: Array, controls: Array) -> tuple[Array, Array]:
+        """Rates in cells per unit of time, (d, n), and the constraint, (n,), at `cells`, (d, n).
+
+        `controls` is one vector, or one column for each point.
+        """
+        grid, d = self.grid, self.grid.ndim
+        points = np.empty((d + len(controls), cells.shape[1]))
+        np.multiply(cells, grid.spacing[:, None], out=points[:d])
+        points[:d] += grid.origin[:, None]
+        points[d:] = controls.reshape(len(controls), -1)
+        results = self.field(points)
+        results[:d] /= grid.spacing[:, None]
+        return results[:d], results[d]
+
+    @cached_property
+    def probes(self) -> tuple[Array, Array]:
+        """Positions and controls, spread over the grid and the box."""
+        unit = scatter(self.grid.ndim + len(self.lower), PROBES)
+        d = self.grid.ndim
+        controls = self.lower[:, None] + unit[d:] * (self.upper - self.lower)[:, None]
+        return unit[:d] * self.grid.last[:, None], controls
+
+    @cached_property
+    def speed(self) -> float:
+        """A brisk speed for these equations, in cells per unit of time."""
+        speeds = np.abs(self.rates(*self.probes)[0]).max(axis=0)
+        speeds = speeds[np.isfinite(speeds) & (speeds > 0)]
+        return float(np.quantile(speeds, 0.75)) if speeds.size else 1.0
+
+    def starts(self, nodes: Array | slice | None, nudge: float) -> Array:
+        """The positions of nodes, those on an opened face moved `nudge` cells inside."""
+        cells = self.grid.cells(nodes)
+        for axis, index in self.opened:
+            row = cells[axis]
+            row[row == index] += -nudge if index else nudge
+        return cells
+
+    def faces(self) -> Iterator[tuple["Problem", Array]]:
+        """The problem on the whole grid, then on each invariant face, with the nodes of each.
+
+        With nobody infected nothing happens, and with one case an epidemic may: over an infinite
+        horizon the margin jumps at such a face. Interpolating across the jump would call unsafe
+        states safe. So each problem moves the nodes of its invariant faces just inside, and those
+        faces follow, larger before smaller, as problems of their own that overwrite them.
+        """
+        whole: Face = (None,) * self.grid.ndim
+        found = [whole]
+        if np.isinf(self.horizon):
+            choices = product(*[(None, 0, n - 1) for n in self.grid.shape])
+            found = [pins for pins in choices if self._is_invariant(pins)]
+            found.sort(key=lambda pins: -pins.count(None))
+        for pins in found:
+            grid, nodes = self.grid.face(pins)
+            opened = {
+                (axis, index)
+                for other in found
+                if all(a is None or a == b for a, b in zip(pins, other, strict=True))
+                for axis, index in enumerate(other)
+                if index is not None and pins[axis] is None
+            }
+            yield (
+                replace(self, grid=grid, excess=self.excess[nodes], opened=tuple(sorted(opened))),
+                nodes,
+            )
+
+    def _is_invariant(self, pins: Face) -> bool:
+        cells, controls = self.probes
+        axes = [axis for axis, index in enumerate(pins) if index is not None]
+        cells = cells.copy()
+        cells[axes] = np.array([pins[axis] for axis in axes], dtype=float)[:, None]
+        return bool((np.abs(self.rates(cells, controls)[0][axes]) <= ON_FACE * self.speed).all())

@@ -1,0 +1,210 @@
+"""A whole solve on plain arrays: controls, margin, faces, policy, volume, and the self-check."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import epiframe as ef
+from epiframe_viability import _semi_lagrangian, _weno
+from epiframe_viability._comparison import Comparison, best_control
+from epiframe_viability._controls import FINE, NONE, candidates
+from epiframe_viability._edge import Pilot, evenly
+from epiframe_viability._grid import Array
+from epiframe_viability._interpolation import interpolate
+from epiframe_viability._moves import NUDGE, Moves, even_duration, make_moves
+from epiframe_viability._paths import follow
+from epiframe_viability._problem import Problem
+from epiframe_viability._progress import Progress
+from epiframe_viability._steering import Steering, least_effort, steer
+
+# More controls are tried until they change no more than this share of the kernel's nodes.
+UNCHANGED = 1e-3
+# Points in the cells that the edge cuts, which give the volume to about 0.1%.
+VOLUME_SAMPLES = 1 << 15
+# The self-check: its starts, and its steps' length and error in cells.
+CHECKS, CHECK_STRIDE, CHECK_TOLERANCE = 512, 0.5, 1e-3
+# If more than this share of the paths from the edge neither settle nor fail, the edge is in doubt.
+UNDECIDED = 0.05
+
+
+@dataclass
+class Kernel:
+    """The answer. Arrays run over the nodes; `doubts` says what did not converge."""
+
+    margin: Array
+    policy: Array
+    volume: float
+    safe_share: float
+    astray: Array
+    fills_constraint: bool
+    discounted: Array | None
+    doubts: list[str]
+
+
+@dataclass
+class _Part:
+    """The answer on the whole grid or on one invariant face."""
+
+    margin: Array
+    controls: Array
+    moves: Moves | None = None
+    doubts: list[str] = field(default_factory=list)
+
+
+def solve(
+    problem: Problem,
+    scheme: str,
+    discount: float,
+    names: Sequence[str],
+    afford: Callable[[int], None],
+    progress: Progress,
+) -> Kernel:
+    """Solve by `scheme`. `names` are those of the axes, for messages, and `afford` raises if so
+    many values of the controls would not fit in memory.
+    """
+    (whole, _), *faces = problem.faces()
+    contains: Callable[[Array], Array]
+    fills = None
+    if scheme == "comparison":
+        *_, (controls, _) = candidates(whole)
+        best = best_control(problem, controls, names)
+        controls = np.array([problem.idle, best])
+        exact = Comparison(whole, best)
+        fills = exact.holds_everywhere()
+        if fills or exact.least > 0:
+            progress("all the constraint set is viable" if fills else "the kernel has no interior")
+        part = _compare(exact, controls)
+        astray, contains = exact.strayed & (part.margin <= 0), exact.contains
+        steering = _steering(whole, part)
+        steering.safest[:] = 1
+    else:
+        part = _search(whole, scheme, afford, progress)
+        steering = _steering(whole, part)
+        astray = steering.astray
+        if scheme == "weno5":
+            contains = lambda cells: interpolate(whole.grid, part.margin, cells) <= 0  # noqa: E731
+        else:
+            contains = _correct(whole, part, steering, progress)
+
+    progress("measuring the kernel")
+    volume = whole.grid.volume(part.margin <= 0, contains, VOLUME_SAMPLES)
+    policy = least_effort(whole, steering, part.margin)
+    margin, doubts = part.margin.copy(), part.doubts
+    for face, nodes in faces:
+        if scheme == "comparison":
+            on_face = _compare(Comparison(face, best), part.controls)
+        else:
+            on_face = _sweep(face, scheme, part.controls, progress)
+            if scheme == "semi_lagrangian":
+                _correct(face, on_face, _steering(face, on_face), progress)
+        margin[nodes] = on_face.margin
+        doubts += on_face.doubts
+
+    discounted = None
+    if discount:
+        if scheme == "weno5":
+            discounted, converged = _weno.solve(problem, part.controls, progress, discount)
+        else:
+            discounted, _, converged = _semi_lagrangian.march(
+                problem, part.controls, discount, progress
+            )
+        doubts += [] if converged else ["the discounted margin was still changing"]
+    if fills is None:
+        fills = bool((margin[problem.excess <= 0] <= 0).all())
+    progress("checking the policy")
+    return Kernel(
+        margin=margin,
+        policy=policy,
+        volume=volume,
+        safe_share=_safe_share(problem, margin, policy),
+        astray=astray,
+        fills_constraint=fills,
+        discounted=discounted,
+        doubts=list(dict.fromkeys(doubts)),
+    )
+
+
+def _sweep(problem: Problem, scheme: str, controls: Array, progress: Progress) -> _Part:
+    moves = None
+    if scheme == "weno5":
+        at_most = None
+        if np.isinf(problem.horizon):
+            moves = make_moves(problem, controls)
+            at_most = moves.final_peaks(problem.ceiling)
+        margin, converged = _weno.solve(problem, controls, progress, at_most=at_most)
+    else:
+        margin, moves, converged = _semi_lagrangian.solve(problem, controls, progress)
+    return _Part(margin, controls, moves, [] if converged else ["the margin was still changing"])
+
+
+def _search(
+    problem: Problem, scheme: str, afford: Callable[[int], None], progress: Progress
+) -> _Part:
+    """Solve with ever more values of the controls, until the kernel stops changing."""
+    part = None
+    for controls, shortfall in candidates(problem):
+        try:
+            afford(len(controls))
+        except ef.InputError:
+            if part is None:
+                raise
+            break
+        before = None
+        if part is not None:
+            before, part.moves = part.margin <= 0, None
+        part = _sweep(problem, scheme, controls, progress)
+        viable = part.margin <= 0
+        same = before is not None and (viable != before).sum() <= UNCHANGED * viable.sum()
+        if shortfall <= NONE or part.doubts or (same and (viable.any() or shortfall <= FINE)):
+            return part
+    assert part is not None
+    part.doubts.append(
+        f"the kernel was still changing at {len(part.controls)} values of the controls"
+    )
+    return part
+
+
+def _compare(exact: Comparison, controls: Array) -> _Part:
+    margin = exact.peaks(exact.problem.starts(None, NUDGE))
+    return _Part(margin, controls, None, [] if exact.converged else ["some paths had not settled"])
+
+
+def _steering(problem: Problem, part: _Part) -> Steering:
+    moves, part.moves = part.moves, None  # They are the bulk of the memory, and needed no more.
+    if moves is None:
+        duration = None
+        if np.isfinite(problem.horizon):
+            duration = min(even_duration(problem, part.controls), problem.horizon)
+        moves = make_moves(problem, part.controls, duration)
+    return steer(problem, part.controls, moves, part.margin)
+
+
+def _correct(
+    problem: Problem, part: _Part, steering: Steering, progress: Progress
+) -> Callable[[Array], Array]:
+    pilot = Pilot(problem, steering.table(steering.safest), part.margin)
+    part.margin = pilot.correct(progress)
+    if pilot.undecided > UNDECIDED * pilot.followed:
+        part.doubts.append("many paths from its edge neither settled nor broke the constraint")
+    return pilot.contains
+
+
+def _safe_share(problem: Problem, margin: Array, policy: Array) -> float:
+    """The share of viable nodes beside the edge from which the policy keeps the constraint."""
+    grid, viable = problem.grid, margin <= 0
+    if not viable.any():
+        return np.nan
+    near = viable & grid.edge(viable)
+    if not near.any():
+        near = margin >= np.quantile(margin, 0.9)
+    starts = grid.cells(evenly(np.flatnonzero(near), CHECKS))
+    paths = follow(
+        problem,
+        starts,
+        policy,
+        stride=CHECK_STRIDE,
+        tolerance=CHECK_TOLERANCE,
+        duration=problem.horizon,
+    )
+    return float((paths.peak <= 0).mean())
