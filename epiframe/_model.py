@@ -1,5 +1,6 @@
 """The model: one definition, with its current numbers, for every solver and analysis."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -150,10 +151,11 @@ class Model:
         if theta is None or not callable(self._initial):
             return np.broadcast_to(self._start, np.shape(theta)[:-1] + self._start.shape)
         if np.ndim(theta) == 2:
-            try:
-                return np.asarray(jax.vmap(self.start)(theta))
-            except InputError:  # A start need not be traceable.
-                return np.array([self._checked_start(row) for row in theta])
+            # A start need not be traceable, and only an untraced one can say why it fails.
+            with contextlib.suppress(InputError):
+                if np.isfinite(starts := np.asarray(jax.vmap(self.start)(theta))).all():
+                    return starts
+            return np.array([self._checked_start(row) for row in theta])
         states, vector = self.system.states, jnp.zeros(self.system.states.size)
         for name, value in self._initial_values(jnp.asarray(theta)).items():
             value = fit_shape(f"initial for the state {name!r}", value, states[name].shape)
