@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,11 +72,12 @@ def _march(
     arcs: list[Arc] = []
     here = problem.recentre(start)
     for count in range(max_points):
+        ahead = _bound_ahead(problem, here)
+        if ahead.distance < MIN_STEP:
+            return arcs, BOUND, None
         while True:
-            if _distance_to_bound(problem, here)[0] < MIN_STEP:
-                return arcs, BOUND, None
             try:
-                arc, landed = _advance(problem, here, step)
+                arc, landed = _advance(problem, here, step, ahead)
                 home = problem.meet(arc, start) if count > 2 else None
                 if home is not None:
                     normal = arc.frame.normal(arc.chord)
@@ -83,7 +85,7 @@ def _march(
                 pieces, left = _cut_at_edge(problem, resolve(problem, arc))
                 break
             except Lost:
-                step = min(step, _distance_to_bound(problem, here)[0]) / 2
+                step = min(step, ahead.distance) / 2
                 if step < MIN_STEP:
                     return arcs, EDGE if _has_reached_edge(arcs) else STALLED, None
         arcs += pieces
@@ -97,10 +99,10 @@ def _march(
     return arcs, EXHAUSTED, None
 
 
-def _advance(problem: Problem, here: Point, step: float) -> tuple[Arc, bool]:
+def _advance(problem: Problem, here: Point, step: float, ahead: _Ahead) -> tuple[Arc, bool]:
     """One step, shortened so as to land on a bound that it would cross; and whether it did."""
     frame, normal = here.frame, here.frame.normal(here.tangent)
-    distance, index, bound = _distance_to_bound(problem, here)
+    distance, index, bound = ahead
     landed = distance < 1.2 * step
     guess = here.u + (distance if landed else step) * here.tangent
     if landed:
@@ -133,16 +135,23 @@ def _strain(arc: Arc) -> float:
     return max(arc.turn, 2 * arc.frame.norm(arc.chord / arc.length - arc.start.tangent))
 
 
-def _distance_to_bound(problem: Problem, point: Point) -> tuple[float, int, float]:
+class _Ahead(NamedTuple):
     """How far along the tangent the first bound lies, the entry of `u` it holds, and its value."""
-    count = len(problem.lower)
-    heading = point.tangent[-count:]
-    bounds = np.where(heading > 0, problem.upper, problem.lower)
-    # A curve may run along a bound, and rounding must not then be taken for a heading.
-    moving = np.abs(heading) > EDGE_SLACK * point.frame.scale[-count:]
-    distances = np.where(moving, (bounds - point.u[-count:]) / heading, np.inf)
-    k = int(np.argmin(distances))
-    return float(distances[k]), k - count, float(bounds[k])
+
+    distance: float = np.inf
+    entry: int = -1
+    value: float = np.nan
+
+
+def _bound_ahead(problem: Problem, point: Point) -> _Ahead:
+    nearest = _Ahead()
+    for k in range(-len(problem.lower), 0):
+        heading = point.tangent[k]
+        # A curve may run along a bound, and rounding must not then be taken for a heading.
+        if abs(heading) > EDGE_SLACK * point.frame.scale[k]:
+            bound = problem.upper[k] if heading > 0 else problem.lower[k]
+            nearest = min(nearest, _Ahead((bound - point.u[k]) / heading, k, bound))
+    return nearest
 
 
 def _has_reached_edge(arcs: list[Arc]) -> bool:
@@ -158,6 +167,10 @@ def _margins(problem: Problem, point: Point) -> np.ndarray:
     values, scale = point.u[-count:], point.frame.scale[-count:]
     inside = np.minimum(values - problem.lower, problem.upper - values) / scale
     return np.concatenate([inside, point.margins])
+
+
+def is_feasible(problem: Problem, point: Point) -> bool:
+    return bool((_margins(problem, point) >= -EDGE_SLACK).all())
 
 
 def _cut_at_edge(problem: Problem, arcs: list[Arc]) -> tuple[list[Arc], str]:

@@ -10,11 +10,11 @@ import xarray as xr
 import epiframe as ef
 
 from . import _plots
-from ._arclength import trace
+from ._arclength import is_feasible, trace
 from ._inputs import Start, read_count, read_ranges, read_start
 from ._loci import UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
-from ._problem import ROUNDING_FLOOR, Lost, Point, solve_point
-from ._setup import START_REACH, Setup
+from ._problem import Lost, Point, solve_point
+from ._setup import START_REACH, Setup, small_algebra
 from ._table import Table
 
 Curve = FoldCurve | CrossingCurve | HopfCurve
@@ -29,7 +29,7 @@ _WANTED = "a fold, transcritical, pitchfork or Hopf row of a diagram, as in ds.i
 
 
 @ef.Analysis(plot=_plots.locus, rows="point")
-@np.errstate(all="ignore")
+@small_algebra()
 def bifurcation_curve(
     model: ef.Model,
     start: xr.Dataset,
@@ -110,9 +110,4 @@ def _first_point(problem: Curve, x: np.ndarray, frequency: float) -> Point | Non
         point = solve_point(problem, u, frame, frame.normal(linear.tangent(frame)), START_REACH)
     except (Lost, np.linalg.LinAlgError):
         return None
-    count = len(problem.lower)
-    slack = ROUNDING_FLOOR * frame.scale[-count:]
-    inside = (problem.lower - slack <= point.u[-count:]) & (
-        point.u[-count:] <= problem.upper + slack
-    )
-    return point if inside.all() and (point.margins > -ROUNDING_FLOOR).all() else None
+    return point if is_feasible(problem, point) else None

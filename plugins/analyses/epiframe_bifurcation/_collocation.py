@@ -8,8 +8,6 @@ which leaves a sparse system in the interval ends, and the monodromy matrix in f
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ._field import on_slice
 from ._mesh import DEGREE, SLOPES, with_left_ends
@@ -50,6 +48,9 @@ class Collocation:
             raise Lost from None
 
     def solve(self, normal: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
         count, n = len(self.response), len(self.mass)
         size, ends = count * n, self.response[:, -n:]
         covectors = np.stack([self.phase.reshape(count, -1), normal[:-2].reshape(count, -1)])

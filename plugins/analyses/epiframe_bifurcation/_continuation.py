@@ -10,15 +10,16 @@ import xarray as xr
 import epiframe as ef
 
 from . import _plots
+from ._arclength import Branch
 from ._diagram import diagram
 from ._inputs import read_count, read_ranges, read_seeds
-from ._setup import Setup
+from ._setup import Setup, small_algebra
 from ._steady import Equilibria
 from ._table import Table
 
 
 @ef.Analysis(plot=_plots.diagram, rows="point")
-@np.errstate(all="ignore")
+@small_algebra()
 def continuation(
     model: ef.Model,
     param: str,
@@ -51,16 +52,22 @@ def continuation(
     max_points = read_count(max_points, "max_points", 1)
 
     setup, starts = Setup.from_search(model, param, ranges, values, within)
-    branches = []
+    branches: list[Branch] = []
     if len(starts):
         problem = Equilibria(setup.field, setup.region, setup.spectrum)
-        branches = diagram(problem, starts, max_points)
+        branches, unused = diagram(problem, starts, max_points)
     if not branches:
         raise ef.ComputeError(
             f"No equilibrium of {model.name!r} is isolated and regular for {param} from "
             f"{bounds[0]:g} to {bounds[1]:g}, so there is no branch to follow. `equilibria` "
             "shows what kind they are.",
             "no_branch",
+        )
+    # A seed or two may fall on a special point, or on a bound where the model degenerates.
+    if len({seed[-1] for seed in unused}) > max(2, len(values) // 20):
+        ef.warn(
+            f"Some equilibria keep a zero eigenvalue as {param} varies, as a continuum does. They "
+            "are left out of the diagram; `equilibria` shows them."
         )
 
     table = Table(setup, branches)

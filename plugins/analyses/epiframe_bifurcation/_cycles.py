@@ -11,12 +11,12 @@ import epiframe as ef
 from epiframe.plotting import named
 
 from . import _mesh, _plots
-from ._arclength import Branch, follow, shown, trace
+from ._arclength import Branch, follow, is_feasible, shown, trace
 from ._inputs import Start, read_count, read_ranges, read_start
-from ._orbit_start import doubled, nearest_orbit, next_cycle, stages_along
+from ._orbit_start import always_positive, doubled, nearest_orbit, next_cycle, stages_along
 from ._orbits import AT_HOPF, SMALL_ORBIT, Orbits
 from ._problem import Frame, Lost, Point
-from ._setup import START_REACH, Setup
+from ._setup import START_REACH, Setup, small_algebra
 from ._table import MOST_PANELS, Table
 
 DOUBLED = "joins the cycle of half the period"
@@ -25,6 +25,8 @@ DOUBLED = "joins the cycle of half the period"
 _PERIOD_GROWTH = 1000.0
 # Chains forget their start in a few mean lags, which are seldom more than a period.
 _WARM_UP_PERIODS = 20
+# An orbit rebuilt from a period-doubling row has a multiplier this near to -1.
+_FLIPS = 1e-4
 _WANTED = (
     "a Hopf row of a diagram, as in ds.isel(point=k), a row of `cycles`, or a simulation that "
     "has settled on a cycle"
@@ -32,7 +34,7 @@ _WANTED = (
 
 
 @ef.Analysis(plot=_plots.envelopes, rows="point")
-@np.errstate(all="ignore")
+@small_algebra()
 def cycles(
     model: ef.Model,
     start: xr.Dataset,
@@ -93,16 +95,15 @@ def _from_hopf(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
     else:
         states, frequency = start.states(), start.number("frequency")
     setup, (x,) = Setup.from_start(start, states[None], [param], ranges)
-    problem = Orbits(setup.field, setup.region, setup.always_positive(x[None]))
+    problem = Orbits(setup.field, setup.region, always_positive(setup.field, setup.region, x[None]))
     try:
         first = problem.at_hopf(np.linspace(0, 1, _mesh.MIN_INTERVALS + 3), x, frequency)
     except Lost:
         raise start.refusal("a Hopf point") from None
     found = np.r_[problem.states(first.frame.orbit(first.u)[0, 0]), first.u[-1]]
     frame = Frame(np.r_[np.maximum(np.abs(x[:-1]), 1.0), first.frame.scale[-1]])
-    if frame.norm(found - x) > START_REACH or np.clip(found[-1], *ranges[:, 0]) != found[-1]:
-        if frame.norm(found - x) > 1e-8:
-            raise start.refusal("a Hopf point")
+    if not is_feasible(problem, first) or frame.norm(found - x) > START_REACH:
+        raise start.refusal("a Hopf point")
     return setup, problem, first
 
 
@@ -122,7 +123,7 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
     late = states[len(states) // 2 :] if simulated else states
     setup, xs = Setup.from_start(start, late, [param], ranges)
     field, value, span = setup.field, xs[0, -1], times[-1]
-    problem = Orbits(field, setup.region, setup.always_positive(xs))
+    problem = Orbits(field, setup.region, always_positive(field, setup.region, xs))
     own = problem.positive[: states.shape[1]] & (states > 0).all(axis=0)
     scaled = states / field.scale[: states.shape[1]]
     held = np.where(own, np.log(scaled), scaled)
@@ -149,9 +150,10 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
             "`start` has not settled on a cycle: from its last state the model comes to rest, or "
             "does not come back. Simulate for longer, at parameters where it oscillates."
         ) from None
-    if start.kind == "period_doubling" and param == start.ds.attrs.get("x_axis"):
-        if np.abs(first.facts["multipliers"] + 1).min() < 1e-4:
-            first = doubled(problem, first)
+    if start.kind == "period_doubling":
+        if np.abs(first.facts["multipliers"] + 1).min() > _FLIPS:
+            raise start.refusal("a period doubling")
+        first = doubled(problem, first)
     elif first.tangent[-1] < 0:
         first = replace(first, tangent=-first.tangent)
     return setup, problem, first

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._arclength import EDGE_SLACK, Branch, trace
-from ._problem import SAME_POINT, Frame, Lost, Point, correct, solve_point
+from ._arclength import Branch, is_feasible, trace
+from ._problem import SAME_POINT, Arc, Frame, Lost, Point, correct, solve_point
 from ._steady import CROSSINGS, FIRST_ROOT, Equilibria
 
 # A branch is entered this far from a branch point, or nearer if it bends too sharply for that.
@@ -19,17 +19,26 @@ SEED_REACH = 1e-3
 SAME_CROSSING = 1e-6
 
 
-def diagram(problem: Equilibria, seeds: np.ndarray, max_points: int) -> list[Branch]:
-    """Trace the branches through the seeds, rows of (state, parameter), in the order given."""
+def diagram(
+    problem: Equilibria, seeds: np.ndarray, max_points: int
+) -> tuple[list[Branch], list[np.ndarray]]:
+    """The branches through the seeds, which are rows of (state, parameter), in the order given.
+
+    Also the seeds that lie on none of them, being too singular to start from.
+    """
+    singular = []
     branches: list[Branch] = []
     atlas = _Atlas(problem)
     crossings: list[Point] = []
     waiting = deque(seeds)
     while waiting:
         seed = waiting.popleft()
-        if atlas.holds(seed) or (start := _enter(problem, seed)) is None:
+        if atlas.holds(seed):
             continue
-        if not np.array_equal(start.u, seed) and atlas.holds(start.u):
+        if (start := _enter(problem, seed)) is None:
+            singular.append(seed)
+            continue
+        if not is_feasible(problem, start) or atlas.holds(start.u):
             continue
         branch = trace(problem, start, max_points)
         for k, point in enumerate(branch.points):
@@ -43,7 +52,7 @@ def diagram(problem: Equilibria, seeds: np.ndarray, max_points: int) -> list[Bra
                 waiting += _exits(problem, point)
         atlas.add(branch)
         branches.append(_left_to_right(branch))
-    return branches
+    return branches, [seed for seed in singular if not atlas.holds(seed)]
 
 
 class _Atlas:
@@ -51,15 +60,15 @@ class _Atlas:
 
     def __init__(self, problem: Equilibria) -> None:
         self.problem = problem
-        self.arcs: list = []
+        self.arcs: list[Arc] = []
         self.spans = np.empty((0, 2))
 
     def add(self, branch: Branch) -> None:
-        for_each = [
-            (arc.start.u[-1], arc.end.u[-1], (0.1 * arc.length + SAME_POINT) * arc.frame.scale[-1])
-            for arc in branch.arcs
-        ]
-        spans = [(min(a, b) - slack, max(a, b) + slack) for a, b, slack in for_each]
+        spans = []
+        for arc in branch.arcs:
+            low, high = sorted((arc.start.u[-1], arc.end.u[-1]))
+            slack = (0.1 * arc.length + SAME_POINT) * arc.frame.scale[-1]
+            spans.append((low - slack, high + slack))
         self.arcs += branch.arcs
         self.spans = np.vstack([self.spans, np.reshape(spans, (-1, 2))])
 
@@ -70,17 +79,14 @@ class _Atlas:
 
 
 def _enter(problem: Equilibria, seed: np.ndarray) -> Point | None:
-    """The seed as a feasible point that no other branch goes through, or None."""
+    """The seed as a point that no other branch goes through, or None."""
     frame = Frame(problem.scale(seed))
     try:
         tangent = problem.linearise(seed, frame).tangent(frame)
         start = solve_point(problem, seed, frame, frame.normal(tangent), SEED_REACH)
     except Lost:
         return None
-    singular = np.abs(start.facts["roots"]) <= start.noise[FIRST_ROOT:]
-    slack = EDGE_SLACK * frame.scale[-1]
-    inside = problem.lower[0] - slack <= start.u[-1] <= problem.upper[0] + slack
-    return start if inside and not singular.any() and (start.margins > -EDGE_SLACK).all() else None
+    return start if (np.abs(start.facts["roots"]) > start.noise[FIRST_ROOT:]).all() else None
 
 
 def _exits(problem: Equilibria, point: Point) -> list[np.ndarray]:

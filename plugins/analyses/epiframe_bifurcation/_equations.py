@@ -65,7 +65,7 @@ class Equations:
         return self.steady.system.states.size + sum(max(s, 0) for s in self.stages)
 
     def _chains(self, theta: Any, constants: Constants) -> list[tuple[int, slice, Any, Any]]:
-        """For each chain: its element, its stages' places, their rate, and the share each passes on."""
+        """For each chain: its element, and its stages' places, rate and surviving share."""
         means, decays = self.steady.lags(theta)
         chains, first = [], self.steady.system.states.size
         for j, count in enumerate(self.stages):
@@ -123,7 +123,10 @@ class Equations:
 
 
 def _with_free(constants: Constants, values: Any) -> Any:
-    return jnp.asarray(constants.theta).at[constants.free].set(values)
+    theta = constants.theta
+    for k in range(len(values)):
+        theta = jnp.where(np.arange(len(theta)) == constants.free[k], values[k], theta)
+    return theta
 
 
 def at_rest(equations: Equations, constants: Constants, y: Any, values: Any) -> jax.Array:

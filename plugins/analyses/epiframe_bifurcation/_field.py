@@ -21,6 +21,8 @@ Equations = Callable[[jax.Array, Any], jax.Array]
 # Orbits are evaluated in blocks of this many points, so that a finer mesh compiles nothing.
 BLOCK = 128
 
+_NOW = np.zeros(1)
+
 
 @partial(jax.jit, static_argnums=0)
 def _first(equations: Equations, z: jax.Array, constants: Any) -> jax.Array:
@@ -47,6 +49,13 @@ def _third(
         return lambda z: jax.jvp(function, (z,), (direction,))[1]
 
     return along(along(along(lambda z: equations(z, constants), a), b), c)(z)
+
+
+def compile_ahead(equations: Equations, z: np.ndarray, constants: Any) -> None:
+    """Compile the derivatives that most diagrams need, for a `Field` that is yet to be made."""
+    constants = jax.device_put(constants)
+    _first(equations, z, constants)
+    _second(equations, z, z, constants)
 
 
 def on_slice(jacobians: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -106,6 +115,7 @@ class Field:
         self._split = split = n * (lag_count + 1)
         self._copies = np.r_[np.tile(np.arange(n), lag_count + 1), n : n + self.free]
         self._columns = np.r_[scale, np.ones(self.free)][self._copies]
+        self._no_slopes = np.zeros((1, self.free))
         self.steady_rows = np.arange(n)
         self.steady_rows[implied] = n + np.arange(len(implied))
         # Under a fixed lag a total depends on the whole past, and holds in this form only at rest.
@@ -128,7 +138,7 @@ class Field:
         return np.asarray(_first(self.equations, z, self.constants))
 
     def _unscaled(self, x: np.ndarray) -> np.ndarray:
-        return x[..., self._copies] * self._columns
+        return x.take(self._copies, axis=-1) * self._columns
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         return x / np.r_[self.scale, np.ones(self.free)]
@@ -157,6 +167,9 @@ class Field:
 
     def jet(self, x: np.ndarray) -> Jet:
         table = self._raw(self._unscaled(x)) * self._weights
+        if len(table) == self.n:  # No totals and no lags: the common case, and the hot path.
+            blocks = table[None, :, 1 : self.n + 1]
+            return Jet(table[:, 0], table[:, 1:], self.mass, blocks, _NOW, self._no_slopes)
         steady = table[self.steady_rows]
         blocks = table[self.dynamic_rows, 1 : self._split + 1].reshape(self.n, -1, self.n)
         # The row before the lags makes room for the present, whose lag is 0.

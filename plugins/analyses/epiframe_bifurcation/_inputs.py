@@ -149,14 +149,14 @@ class Start:
 def read_start(
     model: ef.Model, start: Any, names: Sequence[str], bounds: np.ndarray, wanted: str
 ) -> Start:
-    """`wanted` says what the analysis can start from, for the message if this is nothing like it."""
+    """A start for the free parameters `names`. `wanted` says what one is, for any message."""
     if not isinstance(start, xr.Dataset):
         raise ef.InputError(f"`start` must be {wanted}, but is {start!r:.80}.")
     kind = "simulation" if "time" in start.dims else ""
     if "bifurcation" in start:
         labels = named(start, "bifurcation")
         if labels.size != 1:
-            special = np.flatnonzero(labels.values != "") if labels.ndim == 1 else []
+            special = np.flatnonzero(labels.values != "") if labels.ndim == 1 else np.empty(0, int)
             rows = ", ".join(f"{k} ({labels.values[k]})" for k in special)
             raise ef.InputError(
                 f"`start` must be one row, as in ds.isel(point=k), but has {labels.size}."
@@ -170,9 +170,9 @@ def read_start(
     layout, earlier = model.system.params, json.loads(start.attrs.get("parameters", "{}"))
     before = model.theta.copy()
     for field in layout:
-        value = np.asarray(earlier.get(field.name, ""))
-        if value.dtype.kind in "if" and value.shape == field.shape:
-            before[layout.index(field.name)] = value
+        then = np.asarray(earlier.get(field.name, ""))
+        if then.dtype.kind in "if" and then.shape == field.shape:
+            before[layout.index(field.name)] = then
     own = {n: float(start[n]) for n in layout.names if n in start.variables and not start[n].ndim}
     # A value that the caller has changed since then is meant, and is kept.
     inherited = [

@@ -1,7 +1,7 @@
 """Special points on an arc: found by a test's change of sign, then solved for.
 
 A root is first closed in from both sides, which never puts the corrector on it and so works at
-singular points too. A regular point is then finished by Brent's method along the curve.
+singular points too. A regular point is then finished by the secant method along the curve.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ._problem import Arc, Lost, Point, Problem, assume_point, solve_point
 
@@ -21,8 +20,8 @@ BRACKET = 1e-4
 # Each round narrows the bracket twentyfold if the secant aims well, and this many rounds
 # suffice if every other one has to bisect.
 MAX_ROUNDS = 40
-# Brent's method stops at this scaled distance, near the rounding of the tests.
-LOCATED = 1e-13
+# The secant method stops at this scaled distance, near the rounding of the tests.
+LOCATED = 1e-12
 # Arcs shorter than this are not searched for a pair of roots.
 SHORTEST_ARC = 1e-7
 # A test that only touches zero would be refined for ever; this ends it.
@@ -42,8 +41,9 @@ def point_on(problem: Problem, arc: Arc, share: float) -> Point:
 def resolve(problem: Problem, arc: Arc) -> list[Arc]:
     """The arc, cut at each special point that its ends reveal."""
     crossed = _crossed(arc.start, arc.end)
-    size = np.maximum(np.abs(arc.start.tests[crossed]), np.abs(arc.end.tests[crossed]))
-    crossed = crossed[size > np.maximum(arc.start.noise[crossed], arc.end.noise[crossed])]
+    if crossed.size:
+        size = np.maximum(np.abs(arc.start.tests[crossed]), np.abs(arc.end.tests[crossed]))
+        crossed = crossed[size > np.maximum(arc.start.noise[crossed], arc.end.noise[crossed])]
     if not crossed.size:
         return [arc]
 
@@ -110,21 +110,24 @@ def _interpolated_root(
 
 def polish(problem: Problem, arc: Arc, test: Callable[[Point], float], estimate: Point) -> Point:
     """The root of `test` on a short arc; failing that the estimate, marked as not converged."""
-    if arc.length < LOCATED:
-        return estimate
-    seen = {0.0: arc.start, 1.0: arc.end}
-
-    def value(share: float) -> float:
-        if share not in seen:
-            seen[share] = point_on(problem, arc, share)
-        return test(seen[share])
-
+    low, high = (0.0, test(arc.start)), (1.0, test(arc.end))
     try:
-        root = brentq(value, 0.0, 1.0, xtol=LOCATED / arc.length)
-        value(root)
-    except (Lost, RuntimeError, ValueError):
-        return replace(estimate, converged=False)
-    return seen[root]
+        for _ in range(MAX_ROUNDS):
+            share = low[0] + (high[0] - low[0]) * low[1] / (low[1] - high[1])
+            point = point_on(problem, arc, share)
+            value = test(point)
+            # The last step, or the next one if that is shorter.
+            step = abs(share - high[0]) * abs(value) / max(abs(value - high[1]), abs(value), 1e-300)
+            if step * arc.length <= LOCATED:
+                # At a kink in the equations a test jumps across zero, and has no root.
+                ends = max(abs(test(arc.start)), abs(test(arc.end)))
+                return replace(point, converged=point.converged and abs(value) < 0.01 * ends)
+            # Illinois: an end that is kept counts half, so that it cannot hold the secant back.
+            low = high if (value > 0) != (high[1] > 0) else (low[0], low[1] / 2)
+            high = (share, value)
+    except Lost:
+        pass
+    return replace(estimate, converged=False)
 
 
 def search_dips(problem: Problem, arcs: list[Arc]) -> list[Arc]:

@@ -9,12 +9,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import root as find_root
 
 from ._field import Field, Jet
 from ._normal_form import lyapunov_coefficient, null_vectors
 from ._problem import ROUNDING_FLOOR, Arc, Dense, Frame, Lost, Point
-from ._steady import TEST_NOISE, Region, SteadyCurve
+from ._steady import TEST_NOISE, Region, SteadyCurve, signed_gap
 
 UNFOLDED = "the branch point does not persist"
 
@@ -202,8 +201,7 @@ class HopfCurve(SteadyCurve):
             coefficient, size = lyapunov_coefficient(self.field, x, jet, frequency, weights)
         # The coefficient also changes sign through a pole where an eigenvalue is zero. This
         # factor cancels the pole, so that it is not taken for a Bautin point.
-        steady = jet.jacobian[:, :n]
-        factor = np.linalg.slogdet(steady)[0] * np.linalg.svd(steady, compute_uv=False)[-1]
+        factor = signed_gap(jet.jacobian[:, :n])
         point.tests = np.array([coefficient * factor * frequency])
         point.noise = np.array([10 * TEST_NOISE * size * abs(factor) * frequency])
         point.margins = self.margins(point.u)
@@ -234,6 +232,8 @@ def hopf_point(
     field: Field, region: Region, x: np.ndarray, frequency: float
 ) -> tuple[np.ndarray, float]:
     """The Hopf point in one parameter, and its frequency, from a guess at both."""
+    from scipy.optimize import root as find_root
+
     curve = HopfCurve(field, region)
     ((guess, frame),) = curve.starts(x, frequency)
 

@@ -97,7 +97,7 @@ def branch_point(field: Field, guess: np.ndarray, scale: np.ndarray) -> Crossing
         residual = np.r_[jet.residual + shift * left, left @ jacobian, (left @ left - 1) / 2]
         step = np.linalg.solve(matrix, -residual)
         x, left, shift = x + step[: n + 1] * scale, left + step[n + 1 : -1], shift + step[-1]
-        size = np.linalg.norm(step)
+        size = float(np.linalg.norm(step))
         if size < CONVERGED or previous / 2 < size < ROUNDING_FLOOR:
             break
         previous = size

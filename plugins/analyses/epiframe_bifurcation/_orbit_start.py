@@ -1,17 +1,20 @@
-"""First orbits that do not come from a Hopf point: a simulated cycle, or a row of a branch."""
+"""How a branch of cycles begins: which states are logarithms, and the first orbit from a path."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+
+from epiframe._numerics import scatter
 
 from . import _mesh
 from ._field import Field
 from ._orbits import Orbits
 from ._problem import Lost, Point, correct
+from ._steady import Region
 
 # A path has settled if it comes back to within this share of its swing. Newton does the rest.
 RETURNS = 1e-2
@@ -21,13 +24,39 @@ AT_REST = 1e-6
 PATH_RTOL = 1e-9
 # Each pass corrects the orbit and adapts the mesh. The first may be far from resolved.
 MESH_PASSES = 8
+# A state's rate at 0 is tried at this many states, up to 30 times their typical size.
+FACE_SAMPLES = 16
 
 # Scaled states at the given times, along a last axis.
 Path = Callable[[np.ndarray], np.ndarray]
 
 
-def _integrate(rates: Callable, span: tuple[float, float], start: np.ndarray, **options: object):  # type: ignore[no-untyped-def]
-    return solve_ivp(rates, span, start, "LSODA", rtol=PATH_RTOL, dense_output=True, **options)
+def always_positive(field: Field, region: Region, xs: np.ndarray) -> np.ndarray:
+    """The states that are positive at the points `xs`, and that no rate can take through 0."""
+    n, states = field.n, xs[:, : field.n]
+    positive = (states > 0).all(axis=0) & (states.max(axis=0) > AT_REST)
+    # Stages of chains have no weight and no bounds, and take after their source.
+    positive &= (region.states[0] >= 0) | (region.weights == 0)
+    draws = 2 * scatter(FACE_SAMPLES, n) - 1
+    for _ in range(n):
+        tries = np.where(positive, states.mean(axis=0) * 30**draws, 30 * draws)
+        tries = np.clip(tries, *region.states)
+        kept = np.zeros(n, bool)
+        for k in np.flatnonzero(positive):
+            face = np.where(np.arange(n) == k, 0.0, tries)
+            kept[k] = not any(field.rates(np.r_[y, xs[0, n:]])[k] < 0 for y in face)
+        if (kept == positive).all():
+            break
+        positive = kept
+    # A state that a total determines is only as accurate as the total.
+    positive[field.implied] = False
+    return positive
+
+
+def _integrate(rates: Callable, span: tuple[float, float], start: np.ndarray, **more: Any) -> Any:
+    from scipy.integrate import solve_ivp
+
+    return solve_ivp(rates, span, start, "LSODA", rtol=PATH_RTOL, dense_output=True, **more)
 
 
 def stages_along(

@@ -102,7 +102,7 @@ class Orbits(Problem):
         )
 
     def _errors(self, orbit: np.ndarray) -> np.ndarray:
-        """Errors relative to each state's swing, unless that is too small to stand above rounding."""
+        """Errors relative to each state's swing, where that stands above rounding."""
         ranges = np.ptp(orbit, axis=(0, 1))
         sizes = np.maximum(ranges, 1e-3 * ranges.max() + 1e-6 * np.abs(orbit).max(axis=(0, 1)))
         return _mesh.errors(orbit, np.where(self.positive, np.minimum(sizes, 1.0), sizes))

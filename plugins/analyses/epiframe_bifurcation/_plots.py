@@ -166,7 +166,7 @@ def _marks(ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray]) -> list[Any]
     labels, marks = named(ds, "bifurcation").values, []
     across, up = _axes(x, plotting.label(ys[0]))
     for label, (text, marker, colour) in _MARKS.items():
-        rows = np.flatnonzero(labels == label)
+        rows = np.flatnonzero(labels == label).tolist()
         data = [(x.values[k], y.values[k], _describe(ds, k, text)) for y in ys for k in rows]
         if data:
             points = hv.Scatter(data, across, [up, "bifurcation"], label=text)

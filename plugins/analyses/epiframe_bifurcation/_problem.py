@@ -6,9 +6,10 @@ are always the last entries of `u`.
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -66,7 +67,9 @@ class Point:
     hidden: bool = False
 
     def in_frame(self, frame: Frame) -> Point:
-        return replace(self, frame=frame, tangent=self.tangent / frame.norm(self.tangent))
+        moved = copy.copy(self)
+        moved.frame, moved.tangent = frame, self.tangent / frame.norm(self.tangent)
+        return moved
 
 
 class Arc:
@@ -127,7 +130,7 @@ class Problem(ABC):
 
     lower: np.ndarray
     upper: np.ndarray
-    max_step = 0.02  # fifty points across the range, when nothing else moves
+    max_step = 0.03  # some thirty points across the range, when nothing else moves
     usual_turn = 0.1  # radians between tangents: a drawn curve looks smooth
 
     @abstractmethod
@@ -188,10 +191,10 @@ def correct(
     normal: np.ndarray,
     level: float | None = None,
     reach: float = math.inf,
-) -> tuple[Point, Linearisation]:
+) -> tuple[Point, Any]:
     """Newton's method on the plane normal·u = level, which by default holds the guess.
 
-    Raises `Lost` unless it converges within the distance `reach`.
+    Returns the point and the last linearisation. Raises `Lost` unless it converges within `reach`.
     """
     u, previous = guess, math.inf
     offset = 0.0 if level is None else normal @ guess - level

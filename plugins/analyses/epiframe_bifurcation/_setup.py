@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import ThreadpoolController
 
 import epiframe as ef
 from epiframe._numerics import (
     Steady,
+    disease_free,
     find_slice,
     linear,
     map_runs,
+    next_generation,
     reproduction_numbers,
     scatter,
     search,
@@ -24,7 +30,7 @@ from epiframe._numerics import (
 
 from . import _equations
 from ._equations import Constants, Equations
-from ._field import Field, Jet, on_slice
+from ._field import Field, Jet, compile_ahead, on_slice
 from ._inputs import Start, read_within
 from ._steady import Region
 
@@ -34,10 +40,26 @@ START_REACH = 0.25
 NOTHING = 1e-11
 # Starts of Newton's method at each seed of a small model. Its neighbours add theirs, in effect.
 STARTS = 32
+MOST_SINGULAR = 6
 # Scales are measured at this many points at most.
 SAMPLES = 16
 # Under a fixed lag, this many stable roots are watched beside the unstable ones.
 WATCHED_ROOTS = 4
+
+
+@contextmanager
+def small_algebra() -> Iterator[None]:
+    """For thousands of small solves, some of which are meant to fail: no warnings, one thread.
+
+    On a busy machine, BLAS threads that wait for each other make these many times slower.
+    """
+    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 class Setup:
@@ -108,25 +130,27 @@ class Setup:
         batch = self.batch(values[:, None])
         region = whole_region(self.steady, batch.theta, batch.y0, tuple(self.limits))
         starts = STARTS * (1 if batch.y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
-        roots, unfinished = search(self.steady, region, batch.y0, starts)
+        z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
+        # On a first call both sides compile. Any error comes up again when the field is used.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(compile_ahead, self.equations, z, self.constants)
+            roots, unfinished = search(self.steady, region, batch.y0, starts)
         if len(unfinished):
             ef.warn(
                 f"The search for equilibria was still finding new ones at {param} = "
                 f"{values[unfinished[0]]:g}, so branches may be missing. Narrow `within`."
             )
-        if not roots.singular.all() and len(set(roots.run[roots.singular])) > len(values) / 2 > 1:
-            ef.warn(
-                f"Some equilibria have a zero eigenvalue at most values of {param}, as a continuum "
-                "does. They are left out of the diagram; `equilibria` shows them."
-            )
-        roots = roots.take(~roots.singular)
+        # A singular root may be a point of a continuum, and a few of those say as much as many.
+        roots = roots.take(~roots.singular | (roots.ranks() < MOST_SINGULAR))
         if not len(roots.run):
             return self, np.empty((0, 0))
         params = values[roots.run, None]
         states = self._with_stages(roots.y, params)
-        self._measure(states, params)
+        firm = ~roots.singular | roots.singular.all()
+        self._measure(states[firm], params[firm])
         # Branches on the boundary go first, so that they own the branch points that lie on them.
-        order = np.lexsort((np.abs(params[:, 0] - bounds.mean()), (roots.y != 0).sum(axis=1)))
+        off_centre = np.abs(params[:, 0] - bounds.mean())
+        order = np.lexsort((off_centre, roots.singular, (roots.y != 0).sum(axis=1)))
         return self, self.field.scaled(np.hstack([states, params]))[order]
 
     @classmethod
@@ -197,7 +221,13 @@ class Setup:
         except ef.InputError:
             return np.full(len(params), np.nan)
         batch = self.batch(params)
-        return reproduction_numbers(self.steady, batch.theta, batch.y0)
+        # Most parameters leave the disease-free state alone, and then one search serves all rows.
+        some = np.argsort(params[:, 0])[np.linspace(0, len(params) - 1, SAMPLES // 2).astype(int)]
+        free = disease_free(self.steady, batch.theta[some], batch.y0[some])
+        if not np.allclose(free.y, free.y[0], rtol=1e-13, atol=0):
+            return reproduction_numbers(self.steady, batch.theta, batch.y0)
+        y, scale = (np.broadcast_to(a[0], batch.y0.shape) for a in (free.y, free.region.scale))
+        return next_generation(self.steady, y, batch.theta, scale).number
 
     def spectrum(self, x: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
         """The eigenvalues at a steady state, and whether it is certain that none is missing."""
@@ -220,26 +250,6 @@ class Setup:
             if unstable < len(roots) or not self.equations.lagged:
                 break
         return roots, bool(complete)
-
-    def always_positive(self, xs: np.ndarray) -> np.ndarray:
-        """The states that are positive at the points `xs`, and that no rate can take through 0."""
-        n, own = self.field.n, len(self._start_scale)
-        states = xs[:, :n]
-        positive = (states > 0).all(axis=0) & (states.max(axis=0) > NOTHING)
-        positive[:own] &= self.limits[0] >= 0
-        draws = 2 * scatter(SAMPLES, n) - 1
-        for _ in range(n):
-            tries = np.where(positive, states.mean(axis=0) * 30**draws, 30 * draws)
-            tries = np.clip(tries, *self.region.states)
-            inflow = np.zeros(n, bool)
-            for k in np.flatnonzero(positive):
-                face = np.where(np.arange(n) == k, 0.0, tries)
-                inflow[k] = not any(self.field.rates(np.r_[y, xs[0, n:]])[k] < 0 for y in face)
-            if (inflow == positive).all():
-                break
-            positive = inflow
-        positive[self.field.implied] = False
-        return positive
 
 
 def _means(steady: Steady, theta: Any) -> Any:

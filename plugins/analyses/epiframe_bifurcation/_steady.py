@@ -7,10 +7,13 @@ saddle changes the sign of none of them.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from ._arclength import UNBOUNDED
 from ._field import Field, Jet
@@ -26,6 +29,8 @@ EIGENVALUE_ROUNDING = 1e-13
 ESCAPE = 1e7
 # The side branch of a pitchfork leaves with no more slope in the parameter than this.
 UPRIGHT = 1e-7
+# At a point that is only interpolated, a scaled derivative this small is zero.
+DEGENERATE = 1e-6
 
 BRANCH_TEST, FOLD_TEST, FIRST_ROOT = 0, 1, 2
 CROSSINGS = ("transcritical", "pitchfork")
@@ -58,6 +63,20 @@ def state_scale(sizes: np.ndarray) -> np.ndarray:
     """1 up to the typical size, then faster than the state, so that an escape takes few steps."""
     sizes = np.maximum(1.0, np.abs(sizes))
     return len(sizes) ** 0.25 * sizes * (1 + np.log(sizes))
+
+
+def signed_gap(matrix: np.ndarray) -> float:
+    """About how far a matrix is from singular: a determinant's sign, without its overflow."""
+    factors, pivots, solution, singular = dgesv(matrix, _probe(len(matrix)))
+    swaps = np.count_nonzero(pivots != range(len(pivots)))
+    flips = swaps + np.count_nonzero(factors.diagonal() < 0)
+    return 0.0 if singular else (-1.0) ** flips / math.sqrt(solution @ solution)
+
+
+@cache
+def _probe(size: int) -> np.ndarray:
+    """A vector that no structure of a model makes orthogonal to a null vector."""
+    return np.cos(np.arange(1, size + 1) ** 2)
 
 
 class SteadyCurve(Problem):
@@ -102,10 +121,7 @@ class Equilibria(SteadyCurve):
         if not np.isfinite(linear.jacobian[:, :-1]).all():
             raise Lost
         jacobian, tangent = linear.jacobian * point.frame.scale, point.tangent / point.frame.scale
-        crossing = np.nan
-        if np.isfinite(jacobian).all():
-            side = np.linalg.slogdet(np.vstack([jacobian, tangent]))[0]
-            crossing = side * np.linalg.svd(jacobian, compute_uv=False)[-1]
+        crossing = signed_gap(np.concatenate([jacobian, tangent[None]]))
         roots, complete = self.spectrum(point.u, linear.detail)
         sizes = np.abs(roots)
         noise = TEST_NOISE * (sizes + self.field.slowest_rate)
@@ -161,13 +177,15 @@ class Equilibria(SteadyCurve):
 
     def _multiple_crossing(self, point: Point) -> Point:
         """Name a point where several branches meet by whether the kernel has a quadratic term."""
-        left, right = null_vectors(self.field.jet(point.u).jacobian[:, :-1])
+        matrix = self.field.jet(point.u).jacobian[:, :-1]
+        left, right = null_vectors(matrix)
+        point = replace(point, converged=bool(np.linalg.norm(matrix @ right) < DEGENERATE))
         right = np.r_[right, 0.0]
         quadratic = left @ self.field.steady_second(point.u, right) @ right
-        return replace(point, label="transcritical" if abs(quadratic) > 1e-6 else "pitchfork")
+        return replace(point, label="transcritical" if abs(quadratic) > DEGENERATE else "pitchfork")
 
     def _is_vertical(self, point: Point, tangent: np.ndarray) -> bool:
-        """Whether the branch along `tangent` is a continuum of equilibria at one parameter value."""
+        """Whether the branch along `tangent` is a continuum at one parameter value."""
         frame = point.frame
         try:
             far = correct(self, point.u + self.max_step * tangent, frame, frame.normal(tangent))[0]

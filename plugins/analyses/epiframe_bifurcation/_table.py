@@ -25,6 +25,9 @@ class Table:
         self.rows = [self.result.axis("point", np.arange(len(self.points)), "point")]
         free = len(setup.names)
         self.params = np.clip([point.u[-free:] for point in self.points], *setup.bounds)
+        for bound in setup.bounds:
+            on_bound = np.abs(self.params - bound) < 1e-14 * np.ptp(setup.bounds, axis=0)
+            self.params = np.where(on_bound, bound, self.params)
         for name, values in zip(setup.names, self.params.T, strict=True):
             self.result.add_parameter(name, self.rows, values)
         for name in inherited:
@@ -52,7 +55,8 @@ class Table:
         if doubtful := [row for row, point in enumerate(self.points) if not point.converged]:
             ef.warn(
                 f"At {len(doubtful)} points, the first at {self._where(doubtful[0])}, a special "
-                "point or the spectrum did not converge. See the variable `converged`."
+                "point or the spectrum did not converge; the equations may have a kink there. See "
+                "the variable `converged`."
             )
 
     def _where(self, row: int) -> str:
