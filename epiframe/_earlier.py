@@ -7,10 +7,9 @@ polynomials, provided that polynomials of two degrees agree.
 
 import json
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -18,6 +17,7 @@ from epiframe._errors import InputError, recording
 from epiframe._integrate import RTOL
 from epiframe._layout import Field, as_floats
 from epiframe._model import Model
+from epiframe._numerics import map_runs
 from epiframe._schema import to_json
 from epiframe._system import System
 from epiframe._time import elapsed, is_dated, read_times
@@ -28,7 +28,7 @@ _POINTS, _FEWER_POINTS = 8, 6
 _AGREEMENT = 100
 # The state that a memory belongs to may differ from the result's by this share: rounding.
 _SAME_STATE = 1e-12
-_CHUNK = 1024
+_CHUNK = 4096
 
 
 def remember(
@@ -178,15 +178,14 @@ class Earlier:
         """The elements of the state, and of the parameters, that the sources depend on."""
         system, theta = self._model.system, np.nan_to_num(self._model.theta)
         size, count = system.states.size, system.states.size + system.params.size
-        # An input is read if NaN in its place reaches the result; a jump in the inputs does too
-        # where it only feeds a comparison.
-        base = np.concatenate([self._values[-1], theta])
-        reference = _sources(system, np.array([self.start]), base[None, :size], theta)[0]
-        read = np.zeros(count, bool)
+        # NaN in an input reaches the result through any arithmetic. An infinity of either sign
+        # shows an input that only feeds a comparison. The last row changes nothing.
+        base, read = np.concatenate([self._values[-1], theta]), np.zeros(count, bool)
         for probe in (np.nan, np.inf, -np.inf):
-            inputs = np.where(np.eye(count, len(base), dtype=bool), probe, base)
-            found = _probe(system, self.start, inputs[:, :size], inputs[:, size:])
-            read |= ~np.isclose(found, reference, rtol=_SAME_STATE, atol=0).all(axis=1)
+            inputs = np.where(np.arange(count + 1)[:, None] == np.arange(len(base)), probe, base)
+            inputs[-1] = base
+            found = _sources(system, self.start, inputs[:, :size], inputs[:, size:])
+            read |= (found[:-1] != found[-1]).any(axis=1)
         return read[:size], read[size:]
 
     @cached_property
@@ -227,20 +226,8 @@ def _lagrange(
     return np.einsum("tp,tpn->tn", weights, samples), np.abs(samples).max(axis=1)
 
 
-def _sources(system: System, t: np.ndarray, states: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """The sources at many times, in chunks of one shape, so that they compile once."""
-    length = -(-len(t) // _CHUNK) * _CHUNK
-    times = np.resize(t, length).reshape(-1, _CHUNK)
-    chunks = np.resize(states, (length, states.shape[1])).reshape(*times.shape, -1)
-    found = [_along(system, *chunk, theta) for chunk in zip(times, chunks, strict=True)]
-    return np.concatenate(found)[: len(t)]
-
-
-@partial(jax.jit, static_argnums=0)
-def _along(system: System, t: Any, states: Any, theta: Any) -> jax.Array:
-    return jax.vmap(system.sources, (0, 0, None))(t, states, theta)
-
-
-@partial(jax.jit, static_argnums=0)
-def _probe(system: System, t: Any, states: Any, thetas: Any) -> jax.Array:
-    return jax.vmap(system.sources, (None, 0, 0))(t, states, thetas)
+def _sources(system: System, t: Any, states: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The sources for each row of `states`. The time and the parameters may be shared."""
+    count = len(states)
+    runs = np.broadcast_to(t, count), states, np.broadcast_to(theta, (count, theta.shape[-1]))
+    return map_runs(System.sources, [system], [], runs, _CHUNK)

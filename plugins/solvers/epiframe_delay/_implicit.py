@@ -7,6 +7,8 @@ equations, which covers stiffness that enters through a lag shorter than the ste
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,17 @@ CHECK_WEIGHTS = np.array([0.2, 1.0])
 MOST_ITERATIONS = 8
 # Newton stops at corrections of this share of the tolerance.
 SETTLED = 0.03
+# Up to this size a matrix is inverted inside the fused loop; beyond, LAPACK factorises it.
+LARGEST_INVERTED = 24
+
+
+def _factorised(matrix: Array) -> Callable[[Array], Array]:
+    """A function that solves systems with this matrix."""
+    if len(matrix) <= LARGEST_INVERTED:
+        inverse = solve_linear(matrix, np.eye(len(matrix)))
+        return lambda right: inverse @ right
+    factors = jax.scipy.linalg.lu_factor(matrix)
+    return lambda right: jax.scipy.linalg.lu_solve(factors, right)
 
 
 def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
@@ -63,10 +76,10 @@ def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
     moved = jnp.max(jnp.abs(increments), axis=0) + jnp.max(jnp.abs(defect(increments)), axis=0)
     units = jax.lax.stop_gradient(jnp.tile(scale(moved), 4))
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0) * units / units[:, None]
-    inverse = solve_linear(jax.lax.stop_gradient(jacobian), np.eye(4 * size))
+    divide = _factorised(jax.lax.stop_gradient(jacobian))
 
     def solve(right: Array) -> Array:
-        return (units * (inverse @ (right.ravel() / units))).reshape(4, size)
+        return (units * divide(right.ravel() / units)).reshape(4, size)
 
     def iterate(carry: tuple) -> tuple:
         count, _, increments = carry

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 import epiframe as ef
 from epiframe_delay import _stages
 from epiframe_delay._equations import chain_output, chain_rates, chains
+from epiframe_delay._integrals import reads_time
 
 # How closely a history is followed where it is too noisy for full precision.
 HISTORY_RTOL = 1e-9
@@ -28,24 +30,21 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.M
     Args:
         model: A model with delays.
         history: Its past, as for `simulate`. By default its start is held constant.
-        start: The time at which the history ends.
+        start: The time or date at which the history ends.
 
     Returns:
         A model whose start holds the integrals of the history under each stage's kernel. They
         follow the parameters.
     """
-    batch = ef.Batch(model)  # refuses what is not a model
+    ef.Batch(model)  # refuses what is not a model
     if not model.system.stages and history is None:
         return model
-    if history is not None:
-        history = ef.History(model, history, start)
-        model, start = history.model, history.start
+    past = ef.History(model, {} if history is None else history, start)
     if not chains(model.system):
         raise ef.InputError(
             f"The delays of {model.name!r} are all fixed lags, which no chain equals. To "
             "approximate them, give each Delay stages=20 or so."
         )
-    start = float(batch.problem([start, start + 1]).times[0]) if history is None else start
 
     given = model.arguments
     delays = {name: delay for name, delay in given["delays"].items() if delay.stages is not None}
@@ -67,7 +66,7 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.M
         },
         "infected": [*given["infected"], *_infected(model)],
         "new_infections": seen(given["new_infections"]),
-        "initial": _initial(model, history, start),
+        "initial": _initial(past, _schedules(past, start)),
     }
     if (rhs := seen(given["rhs"])) is not None:
         changes["rhs"] = lambda t, y, p: {**rhs(t, y, p), **{n: rates[n](t, y, p) for n in rates}}
@@ -151,18 +150,27 @@ def _infected(model: ef.Model) -> list[str]:
     return names
 
 
-def _initial(model: ef.Model, history: ef.History | None, start: float) -> Callable[[Any], Any]:
-    system = model.system
+def _schedules(past: ef.History, start: Any) -> np.ndarray:
+    """The schedules' part of the parameter vector, with dates counted if a source needs them."""
+    model, theta = past.model, past.model.theta
+    if np.isnan(theta).any() and reads_time(model.system, len(theta)):
+        first = start if isinstance(start, numbers.Real) else np.datetime64(start, "s")
+        theta = ef.Batch(model).problem([first, first + 1], history=past).theta[0]
+    return theta[model.system.params.size :]
 
+
+def _initial(past: ef.History, schedules: np.ndarray) -> Callable[[Any], Any]:
     def initial(p: Any) -> dict[str, Any]:
-        own = [jnp.ravel(p[field.name]) for field in system.params]
-        theta = jnp.concatenate([*own, model.theta[system.params.size :]])
-        y = model.start(theta)
-        if _stages.is_known(theta):
-            known = np.asarray(theta)[None], np.asarray(y)[None]
-            stages = _stages.starts(system, start, history, *known, HISTORY_RTOL)[0]
+        # Only the history is closed over, because a system cannot be pickled for a cluster.
+        model, system = past.model, past.model.system
+        parts = [*(p[field.name].ravel() for field in system.params), schedules]
+        if all(map(_stages.is_known, parts)):
+            theta = np.concatenate(parts)
+            y = np.asarray(model.start(theta))
+            stages = _stages.starts(system, past.start, past, theta[None], y[None], HISTORY_RTOL)[0]
         else:
-            stages = _stages.traced_starts(system, start, history, theta, y, HISTORY_RTOL)
+            y = model.start(traced := jnp.concatenate(parts))
+            stages = _stages.traced_starts(system, past.start, past, traced, y, HISTORY_RTOL)
         return system.states.unpack(y) | {
             chain.name: stages[chain.places].reshape(-1, *system.delays[chain.name].shape)
             for chain in chains(system)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
+from epiframe._numerics import map_runs
 from epiframe_delay import _ring, _table
 from epiframe_delay._ring import Ring
 from epiframe_delay._table import Array, Table
@@ -21,6 +21,7 @@ FIRST_PIECES = 64
 TRACED_MARGIN = 4.0
 # The record travels in a result's attributes, which are no place for more numbers than this.
 LARGEST_RECORD = 1_000_000
+CHUNK = 4096
 
 
 class Past(NamedTuple):
@@ -121,7 +122,8 @@ def record(problem: ef.Problem, past: Past, ring: Ring, reach: float) -> dict[st
         states[old] = problem.y0[: system.states.size]
         if table is not None and past.sources is None:
             states[old] = np.where(past.held, states[old], _table.at(table, t[old]))
-        values = _sources(system, t, states, problem.theta)
+        runs = t, states, np.broadcast_to(problem.theta, (len(t), len(problem.theta)))
+        values = map_runs(ef.System.sources, [system], [], runs, CHUNK)
         if table is not None and past.sources is not None:
             values[old] = _table.at(table, t[old])
         return values
@@ -142,14 +144,3 @@ def record(problem: ef.Problem, past: Past, ring: Ring, reach: float) -> dict[st
     if found.series.size > LARGEST_RECORD:
         return {}
     return {"breaks": found.breaks, "series": found.series.ravel()}
-
-
-def _sources(system: ef.System, t: np.ndarray, states: np.ndarray, theta: Array) -> np.ndarray:
-    length = _table.padded_length(len(t), 4096)  # few lengths, so few compilations
-    padded = np.resize(t, length), np.resize(states, (length, states.shape[1]))
-    return np.array(_sources_compiled(system, *padded, theta))[: len(t)]
-
-
-@partial(jax.jit, static_argnums=0)
-def _sources_compiled(system: ef.System, t: Array, states: Array, theta: Array) -> Array:
-    return jax.vmap(system.sources, (0, 0, None))(t, states, theta)

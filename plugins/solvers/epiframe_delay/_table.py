@@ -24,8 +24,11 @@ CONVERGED = 1e-13
 # a zero they are often the noise of a cancellation.
 NEGLIGIBLE = 1e-3
 # A history in single precision, or one read off another solver, never gets there. Once a table
-# has this many pieces, ever coarser agreement is accepted, down to the solver's own tolerance.
-MANY_PIECES = 20_000
+# has this many pieces, it is begun again at the solver's own tolerance.
+MANY_PIECES = 50_000
+# The narrow pieces that close in on a kink matter little to an integral, so the error allowed in
+# a piece doubles with each halving, up to this factor.
+MOST_LENIENCY = 1e4
 # A mismatch between neighbouring pieces above this share of their size is a jump.
 JUMP = 1e-7
 
@@ -47,14 +50,12 @@ class TooRough(Exception):
 
 def tabulate(function: Callable[[np.ndarray], np.ndarray], edges: Array, rtol: float) -> Table:
     """Tabulate `function`, which maps (n,) times to (n, width), refining the sorted `edges`."""
-    tolerance = CONVERGED
-    while True:
-        try:
-            return _refine(function, np.asarray(edges, float), tolerance)
-        except TooRough:
-            if tolerance >= rtol:
-                raise
-            tolerance = min(1e3 * tolerance, rtol)
+    try:
+        return _refine(function, np.asarray(edges, float), CONVERGED)
+    except TooRough:
+        if rtol <= CONVERGED:
+            raise
+    return _refine(function, np.asarray(edges, float), rtol)
 
 
 def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, tolerance: float) -> Table:
@@ -63,6 +64,7 @@ def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, toleranc
     room = MANY_PIECES + len(lo)
     starts, kept = [], []
     floor: Array = None
+    leniency = 1.0
     while len(lo):
         if len(lo) > room:
             raise TooRough
@@ -76,7 +78,7 @@ def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, toleranc
         noise = np.ptp(values, axis=1) * (blur / (hi - lo))[:, None] / 64
         size = np.abs(values).max(axis=1)
         floor = NEGLIGIBLE * size if floor is None else floor
-        allowed = tolerance * np.maximum(size, floor) + noise + np.finfo(float).tiny
+        allowed = leniency * tolerance * np.maximum(size, floor) + noise + np.finfo(float).tiny
         smooth = (np.abs(series[:, -3:]).max(axis=1) <= allowed).all(axis=1)
         narrow = ~smooth & (hi - lo <= 64 * blur)
         series[narrow] = 0
@@ -84,7 +86,7 @@ def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, toleranc
         done = smooth | narrow
         starts.append(lo[done])
         kept.append(series[done])
-        room -= done.sum()
+        room, leniency = room - done.sum(), min(2 * leniency, MOST_LENIENCY)
         middle, floor = (lo + hi)[~done] / 2, np.tile(floor[~done], (2, 1))
         lo, hi = np.concatenate([lo[~done], middle]), np.concatenate([middle, hi[~done]])
     order = np.argsort(np.concatenate(starts))
