@@ -122,17 +122,14 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
 
 def _save(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
     import panel as pn
+    from bokeh.core.validation import warnings
+    from bokeh.core.validation.check import silenced
     from bokeh.resources import INLINE
 
     pane, page = pn.pane.HoloViews(figure, widget_location="top_left"), io.StringIO()
-    pane.layout.save(
-        page,
-        title=html.escape(title),
-        resources=INLINE,
-        embed=bool(len(pane.widget_box)),
-        max_states=10_000,
-        max_opts=10_000,
-        progress=False,
-    )
+    embedding = {"embed": bool(len(pane.widget_box)), "max_states": 10_000, "max_opts": 10_000}
+    # Bokeh takes a figure with a fixed frame, whose outer size follows, for one without a size.
+    with silenced(warnings.FIXED_SIZING_MODE):
+        pane.layout.save(page, html.escape(title), INLINE, progress=False, **embedding)
     with replacing(path) as temporary:
         temporary.write_text(page.getvalue(), encoding="utf-8")

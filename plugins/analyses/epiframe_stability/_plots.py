@@ -136,7 +136,7 @@ def basins(ds: xr.Dataset) -> Any:
         index, x, y = (array.values.ravel() for array in arrays[:3])
         axes = [hv.Dimension(key, label=label(a)) for key, a in zip("xy", arrays[1:], strict=False)]
         names = dict(enumerate(_names(ds))) if shared else {}
-        size = float(np.clip(330 / np.sqrt(index.size), 3, 10))
+        size = float(np.clip(410 / np.sqrt(index.size), 3, 14))
         layers = [
             hv.Points(
                 (x[index == k], y[index == k]),
@@ -145,7 +145,8 @@ def basins(ds: xr.Dataset) -> Any:
             ).opts(color=COLOURS[k % 8], marker="square", size=size, tools=["hover"])
             for k in np.unique(index).astype(int)
         ]
-        return plotting.style(hv.Overlay(layers), _title(ds, "where each start ends"))
+        square = {"frame_width": 440, "frame_height": 440}
+        return plotting.style(hv.Overlay(layers), _title(ds, "where each start ends"), **square)
 
     return plotting.sliders(ds, dims[2:], draw)
 

@@ -1,0 +1,57 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import epiframe as ef
+from epiframe.plotting import COLOURS
+
+
+def pixels(page):
+    return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
+
+
+def painted(page, colour):
+    return int((pixels(page) == list(bytes.fromhex(colour[1:]))).all(axis=2).sum())
+
+
+def test_a_saved_figure_is_drawn_offline_and_its_slider_works(tmp_path, open_page):
+    ds = ef.simulate(ef.model("sir"), np.arange(100), over={"N": [1, 10, 1000]})
+    ef.plot(ds, tmp_path / "sir.html")
+    page = open_page(tmp_path / "sir.html")
+    assert all(painted(page, colour) > 200 for colour in COLOURS[:3])
+    top = """() => [...Bokeh.documents[0].all_models].find(m => m.type == "Figure").y_range.end"""
+    assert page.evaluate(top) < 2
+    page.locator(".noUi-handle").press("End")
+    page.wait_for_function(f"({top})() > 900")
+    assert not page.problems
+
+
+def test_names_stay_text_in_a_page(tmp_path, open_page):
+    text = "</script></title><img src=x onerror='window.ran=1'>{x}"
+    model = ef.Model(
+        text,
+        {"x": ef.State(long_name=text, units=text), "z": ef.State()},
+        {"k": ef.Param(1, long_name=text)},
+        flows=[ef.Flow("x", "z", lambda t, y, p: p.k * y.x)],
+        initial={"x": 1},
+        description=text,
+    )
+    results = ef.simulate(model, [0, 1], over={"k": [1, 2]}), ef.analyse("equilibria", model)
+    for ds in results:
+        ef.plot(ds, tmp_path / "page.html")
+        page = open_page(tmp_path / "page.html")
+        for x in range(100, 620, 10):
+            page.mouse.move(x, 200)
+        assert page.title().startswith(text)
+        assert page.locator("img[src=x]").count() == 0
+        assert page.evaluate("window.ran") is None
+        assert not page.problems
+
+
+def test_what_cannot_be_drawn_is_refused(tmp_path):
+    with pytest.raises(ef.InputError, match="Dataset"):
+        ef.plot("out.nc")
+    with pytest.raises(ef.InputError, match=r"end in \.html"):
+        ef.plot(ef.simulate(ef.model("sir"), [0, 1]), tmp_path / "out.nc")
