@@ -1,0 +1,99 @@
+"""The check of a solver: problems with closed forms, of each kind that it accepts."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from epiframe import _registry
+from epiframe._batch import Batch
+from epiframe._declare import Delay, Flow, Schedule, State
+from epiframe._errors import ComputeError
+from epiframe._model import Model
+from epiframe._simulate import simulate
+from epiframe._solver import Solver
+from epiframe.testing._result import require
+
+_TIMES = np.linspace(0, 2, 9)
+_RATES = np.array([0.5, 0.7])
+_FAST, _STEPS = 1e7, 20_000
+
+
+class _Case(NamedTuple):
+    what: str
+    model: Model
+    exact: Callable[[Any, Any], Any]
+    """`x` from the time and the parameter `k`."""
+
+
+def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
+    """Check a solver, or the one registered under a name, against closed forms.
+
+    It gets each kind of problem that it accepts, alone and in a batch: ordinary ones, with a jump
+    in time too, a fixed lag and a chain. It must not report a path through a blow-up. If it claims
+    to be `stiff` or `differentiable`, that is tried too.
+
+    Args:
+        solver: The solver, or its name.
+        accuracy: The relative error allowed at the default tolerances.
+    """
+    method = _registry.find("solver", solver) if isinstance(solver, str) else solver
+    require(isinstance(method, Solver), f"{solver!r} is not an instance of ef.Solver.")
+    cases = [case for case in _cases(method.stiff) if method.accepts(case.model.system)]
+    require(cases, "The solver accepts no ordinary equation, fixed lag or chain.")
+
+    def compare(got: Any, wanted: Any, what: str, allowed: float = accuracy) -> None:
+        error = np.abs(got - wanted).max() / np.abs(wanted).max()
+        require(error <= allowed, f"The relative error is {error:.1e} on {what}.")
+
+    for what, model, exact in cases:
+        ds = simulate(model, _TIMES, over={"k": _RATES}, solver=method, max_steps=_STEPS)
+        compare(ds.x.values, exact(_TIMES, _RATES[:, None]), what)
+    what, model, exact = cases[0]
+    compare(simulate(model, _TIMES, solver=method).x.values, exact(_TIMES, _RATES[0]), what)
+    if method.differentiable:
+        problem = Batch(model).problem(_TIMES).take(0)
+        slope = jax.jacfwd(lambda theta: method.solve(replace(problem, theta=theta)).y[:, 0])
+        wanted = (exact(_TIMES, _RATES[0] + 1e-5) - exact(_TIMES, _RATES[0] - 1e-5)) / 2e-5
+        compare(slope(model.theta)[:, 0], wanted, f"the derivative of {what}", 100 * accuracy)
+
+    explosive = Model("blow_up", ["x"], rhs=lambda t, y, p: {"x": y.x**2}, initial={"x": 1})
+    if method.accepts(explosive.system):
+        try:
+            simulate(explosive, [0, 2], solver=method, max_steps=_STEPS)
+        except ComputeError:
+            return
+        raise AssertionError("x' = x² from 1 blows up at t = 1, but the solver reports t = 2.")
+
+
+def _cases(stiff: bool) -> Iterator[_Case]:
+    def decay(rate: Any, params: Any = None, **more: Any) -> Model:
+        states, values = {"x": State(bounds=(None, None))}, {"k": _RATES[0]} | (params or {})
+        flows = [Flow("x", None, rate, name="loss")]
+        return Model("check", states, values, flows=flows, initial={"x": 1}, **more)
+
+    def delayed(stages: int | None) -> Model:
+        return decay(lambda t, y, p: p.k * y.past, delays={"past": Delay("x", 1, stages)})
+
+    def chain(t: Any, k: Any) -> Any:
+        turn = np.sqrt(k - 0.25)
+        return np.exp(-t / 2) * (np.cos(turn * t) + (0.5 - k) / turn * np.sin(turn * t))
+
+    yield _Case("x' = -k·x²", decay(lambda t, y, p: p.k * y.x**2), lambda t, k: 1 / (1 + k * t))
+    yield _Case(
+        "a rate that jumps at t = 0.6",
+        decay(lambda t, y, p: p.k * p.u * y.x, {"u": Schedule({0: 1, 0.6: 3})}),
+        lambda t, k: np.exp(-k * np.maximum(t, 3 * t - 1.2)),
+    )
+    yield _Case(
+        "x' = -k·x(t - 1)", delayed(None), lambda t, k: 1 - k * t + (k * (t - 1).clip(0)) ** 2 / 2
+    )
+    yield _Case("a chain of one stage", delayed(1), chain)
+    if stiff:
+        yield _Case(
+            "a stiff equation",
+            decay(lambda t, y, p: _FAST * (y.x - 1 / (1 + p.k * t)) + p.k / (1 + p.k * t) ** 2),
+            lambda t, k: 1 / (1 + k * t),
+        )
