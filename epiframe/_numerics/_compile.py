@@ -11,6 +11,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,9 @@ _LIBRARY_CALLS = frozenset(
 # Past this many multiplications a library's matrix product beats the kernel's plain loops.
 _LARGEST_PRODUCT = 50_000
 _NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+in_batch: ContextVar[bool] = ContextVar("in_batch", default=False)
+"""True while the runs are part of a larger batch, whose kernel even a lone run must share."""
 
 
 def compile_loop(
@@ -126,7 +130,7 @@ def map_runs(
     A single run has a leaner kernel of its own, unless `always` asks to save that compile.
     """
     count = len(runs[0])
-    if count == 1 and not always:
+    if count == 1 and not (always or in_batch.get()):
         result = _single(function, tuple(static), shared, [x[0] for x in runs])
         return jax.tree.map(lambda leaf: np.array(leaf)[None], result)
     results: list[np.ndarray] = []
