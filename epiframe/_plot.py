@@ -1,7 +1,5 @@
-"""Draw any result from the Dataset alone, and save the figure as a page that works offline."""
+"""Draw any result from the Dataset alone."""
 
-import html
-import io
 import os
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +10,8 @@ import xarray as xr
 from epiframe import _registry, plotting
 from epiframe._analysis import Analysis, unwrap
 from epiframe._errors import InputError
+from epiframe._page import save_page
 from epiframe._schema import over_dims
-from epiframe._storage import replacing
 
 
 def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
@@ -31,7 +29,7 @@ def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
     else:
         raise InputError(f"plot takes a Dataset or a HoloViews figure, not {type(ds).__name__}.")
     if path is not None:
-        _save(figure, title.strip(), path)
+        save_page(figure, title.strip(), path)
     return figure
 
 
@@ -118,18 +116,3 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
 
     others = [str(dim) for dim in array.dims if dim not in along[:2]] if len(along) > 1 else []
     return plotting.sliders(array.to_dataset(), others, draw)
-
-
-def _save(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
-    import panel as pn
-    from bokeh.core.validation import warnings
-    from bokeh.core.validation.check import silenced
-    from bokeh.resources import INLINE
-
-    pane, page = pn.pane.HoloViews(figure, widget_location="top_left"), io.StringIO()
-    embedding = {"embed": bool(len(pane.widget_box)), "max_states": 10_000, "max_opts": 10_000}
-    # Bokeh takes a figure with a fixed frame, whose outer size follows, for one without a size.
-    with silenced(warnings.FIXED_SIZING_MODE):
-        pane.layout.save(page, html.escape(title), INLINE, progress=False, **embedding)
-    with replacing(path) as temporary:
-        temporary.write_text(page.getvalue(), encoding="utf-8")

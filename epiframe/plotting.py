@@ -139,5 +139,10 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
     for place in itertools.product(*places):
         frame = ds.isel(dict(zip(dims, place, strict=True)))
         frames[tuple(frame[dim].values[()] for dim in dims)] = draw(frame)
-    keys = [hv.Dimension(dim, label=label(ds[dim])) for dim in dims]
-    return hv.HoloMap(frames, keys).collate()
+    return hv.HoloMap(frames, [hv.Dimension(d, label=_widget_label(ds[d])) for d in dims]).collate()
+
+
+def _widget_label(values: xr.DataArray) -> str:
+    """Numbers and dates get a slider, whose label is read as HTML; words get a plain menu."""
+    sliding = values.dtype.kind in "iufM" and values.size > 1
+    return html.escape(label(values), quote=False) if sliding else label(values)

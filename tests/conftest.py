@@ -58,7 +58,7 @@ def open_page():
                 ),
             )
             page.goto(path.as_uri())
-            page.wait_for_function("window.Bokeh?.documents[0]?.is_idle", timeout=90_000)
+            page.wait_for_function("window.Bokeh?.index.roots[0]?.has_finished()", timeout=30_000)
             return page
 
         yield open_

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+import xarray as xr
 from PIL import Image
 
 import epiframe as ef
@@ -38,11 +39,12 @@ def test_names_stay_text_in_a_page(tmp_path, open_page):
         initial={"x": 1},
         description=text,
     )
-    results = ef.simulate(model, [0, 1], over={"k": [1, 2]}), ef.analyse("equilibria", model)
-    for ds in results:
+    cases = xr.Dataset({"k": ("k2", [1, 2]), "initial_x": ("case", [1, 2])}, {"case": [text, "b"]})
+    cases["k2"] = ("k2", [1, 2], {"long_name": text})
+    for ds in (ef.simulate(model, [0, 1], over=cases), ef.analyse("equilibria", model)):
         ef.plot(ds, tmp_path / "page.html")
         page = open_page(tmp_path / "page.html")
-        for x in range(100, 620, 10):
+        for x in range(100, 620, 40):
             page.mouse.move(x, 200)
         assert page.title().startswith(text)
         assert page.locator("img[src=x]").count() == 0
