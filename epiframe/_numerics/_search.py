@@ -1,7 +1,7 @@
 """Find every equilibrium in a region: Newton's method from many starts, in rounds.
 
 The first round scatters starts over the decades and the faces of the region. Later rounds add
-starts between and beside the equilibria found so far, where close neighbours hide. A run's search
+starts beside, between and among the equilibria found so far, where others hide. A run's search
 ends with a round that finds nothing new.
 """
 
@@ -30,6 +30,9 @@ _MOST_ROUNDS, _MOST_ROOTS = 8, 1024
 _SAME, _SAME_NEAR_ZERO = 1e-11, 1e-15
 # A root with a larger condition number may be multiple, or not isolated.
 _SINGULAR = 1e6
+# With fewer starts than this for each such root, they are taken for points of a continuum.
+_PER_SINGULAR = 32
+_FEWEST_MIXTURES = 128
 _MANNERS = np.array([PLAIN, PER_CAPITA, PER_CAPITA, FLOW, PLAIN, PER_CAPITA, PLAIN, PER_CAPITA])
 
 
@@ -64,17 +67,28 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
     first[:, :4] = y0[:, None]
     roots = _distinct(steady, region, runs, newton(steady, region, first, _manners(starts)))
     for round_ in range(_MOST_ROUNDS):
-        before = np.bincount(roots.run[~roots.singular], minlength=len(y0))
+        before = _isolated(roots, len(y0), starts)
         here, fresh = region.take(runs), (starts // 4) << min(round_, 4)
-        near = _neighbours(roots.take(np.isin(roots.run, runs)), runs, here.scale)
-        seeds = np.concatenate([scattered(here, used, fresh), near], axis=1)
-        manners = np.append(_manners(fresh), np.full(near.shape[1], PLAIN))
+        known = roots.take(np.isin(roots.run, runs))
+        known = known.take(~known.singular | (known.ranks() < max(8, starts // _PER_SINGULAR)))
+        near = _neighbours(known, runs, here.scale)
+        mixed = _mixtures(known, runs, used, max(2 * fresh, _FEWEST_MIXTURES))
+        seeds = np.concatenate([scattered(here, used, fresh), near, mixed], axis=1)
+        manners = np.pad(_manners(fresh), (0, seeds.shape[1] - fresh), constant_values=PLAIN)
         roots = _distinct(steady, region, runs, newton(steady, here, seeds, manners), roots)
-        after = np.bincount(roots.run[~roots.singular], minlength=len(y0))
+        after = _isolated(roots, len(y0), starts)
         runs, used = np.flatnonzero(after > before), used + fresh
         if not len(runs) or after.max() > _MOST_ROOTS:
             break
     return roots, runs
+
+
+def _isolated(roots: Roots, count: int, starts: int) -> np.ndarray:
+    """How many roots each run has, without the endless supply that a continuum gives."""
+    regular, singular = (
+        np.bincount(roots.run[mask], minlength=count) for mask in (~roots.singular, roots.singular)
+    )
+    return regular + np.where(singular <= starts // _PER_SINGULAR, singular, 0)
 
 
 def _manners(count: int) -> np.ndarray:
@@ -104,7 +118,6 @@ def scattered(region: Region, skip: int, count: int) -> np.ndarray:
 
 def _neighbours(roots: Roots, runs: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Starts to either side of each root, and between it and the next two; NaN where none."""
-    roots = roots.take(~roots.singular | (roots.ranks() < 8))
     if not len(roots.run):
         return np.empty((len(runs), 0, scale.shape[1]))
     place, most = (np.searchsorted(runs, roots.run), roots.ranks()), roots.ranks().max() + 1
@@ -119,6 +132,23 @@ def _neighbours(roots: Roots, runs: np.ndarray, scale: np.ndarray) -> np.ndarray
         if rank == 2:
             seeds.append((y + other) / 2)
     return np.concatenate(seeds, axis=1)
+
+
+def _mixtures(roots: Roots, runs: np.ndarray, skip: int, count: int) -> np.ndarray:
+    """Starts a + u·(b − c) from triples of roots, for runs with many; NaN for the others.
+
+    Weakly coupled patches or strains have an equilibrium for each combination of their own.
+    """
+    first = np.searchsorted(roots.run, runs)
+    sizes = np.searchsorted(roots.run, runs, side="right") - first
+    if not (many := sizes > 3).any():
+        return np.empty((len(runs), 0, roots.y.shape[1]))
+    draws = scatter(skip + count, 4, 2)[skip:].T
+    picks = first[many, None] + (sizes[many, None] * draws[:3, None]).astype(int)
+    a, b, c = roots.y[picks]
+    seeds = np.full((len(runs), count, roots.y.shape[1]), np.nan)
+    seeds[many] = a + np.minimum(3 * draws[3, :, None], 1) * (b - c)
+    return seeds
 
 
 def _distinct(
