@@ -139,12 +139,15 @@ def along_branch(
     size = free.y.shape[1]
     conserving = bool((part.replaced & ~steady.system.infected).any())
     drift = np.zeros((len(theta), size if conserving else 0, theta.shape[1]))
+    pinned = np.broadcast_to(steady.system.infected, free.y.shape)
     if free.returns is not None:
+        # Infected states that are not returned count in the totals, whose weights may move.
+        pinned = pinned & (free.returns.diagonal(0, 1, 2) == 0)
         drift = free.returns @ _start_slopes(model, theta, y0)
         start = (free.returns @ y0[..., None])[..., 0]
     else:
         start = free.y
-    runs = [free.y, theta, scale, start, drift, *part, *more]
+    runs = [free.y, theta, scale, start, drift, pinned, *part, *more]
     return map_runs(_with_state, [function, steady], [], runs, max(1, 4096 // size**2))
 
 
@@ -160,19 +163,21 @@ def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndar
 def _with_state(
     function: Callable[..., Any], steady: Steady, y: Any, theta: Any, scale: Any, *rest: Any
 ) -> Any:
-    (start, drift), part, infected = rest[:2], Slice(*rest[2:5]), steady.system.infected
+    (start, drift, pinned), part, infected = rest[:3], Slice(*rest[3:6]), steady.system.infected
     jacobian = jax.jacfwd(lambda y: residual(steady, y, theta, part))(y)
 
     def state(other: Any) -> Any:
         moved = part
         if len(drift):
-            weights = moving_slice(steady, other, part, scale, infected)
+            pivots = part._replace(replaced=part.replaced & (pinned | ~infected))
+            weights = moving_slice(steady, other, pivots, scale, pinned)
+            weights = jnp.where(infected[:, None], part.weights, weights)
             held = contents(steady, start + drift @ (other - theta), other)
             moved = Slice(part.replaced, weights, jnp.where(infected, 0, weights @ held))
         change = residual(steady, y, other, moved)
         return y - jnp.linalg.solve(jacobian, change - jax.lax.stop_gradient(change))
 
-    return function(steady, state, theta, part, scale, *rest[5:])
+    return function(steady, state, theta, part, scale, *rest[6:])
 
 
 def perron(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
