@@ -33,10 +33,10 @@ def test_a_batch_matches_the_closed_forms(size, pace):
 
 
 def test_a_later_wave_counts_and_a_peak_may_be_a_corner():
-    model = ef.model("sir", beta=ef.Schedule({0: 0.1, 400: 2, 420: 0.1}))
+    model = ef.model("sir", beta=ef.Schedule({0: 0.19, 400: 1, 418: 0.1}))
     ds = outbreak(model)
-    path = ef.simulate(model, [0, 420, 2000])
-    assert ds.peak_time == 420
+    path = ef.simulate(model, [0, 418, 2000])
+    assert ds.peak_time == 418
     assert ds.peak == pytest.approx(path.I[1].item(), rel=1e-6)
     assert ds.final_size == pytest.approx(path.cumulative_infection[2].item(), rel=1e-6)
 

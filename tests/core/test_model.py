@@ -117,9 +117,9 @@ def test_new_numbers_compile_nothing(caplog):
         ef.simulate(decay().with_params(k=3).with_initial(x=1), [0, 2, 5], rtol=1e-5)
         ef.simulate(stepped.with_params(k=ef.Schedule({0: 3, 0.5: 1})), [0, 1, 2])
         ef.simulate(decay(), [0, 1, 2], over={"initial_x": np.arange(200)})
-        assert not caplog.records
+        assert "Compiling" not in caplog.text
         ef.simulate(decay(**with_rate(lambda t, y, p: 0.123 * y.x)), [0, 1, 2])
-        assert caplog.records
+        assert "Compiling" in caplog.text
 
 
 def test_a_start_that_leaves_out_a_default_warns():

@@ -76,7 +76,8 @@ def integrate(
         stiff = limited & (s.stiff_steps > _STIFF_EVIDENCE) & (end - t > _STIFF_STEPS_LEFT * h)
         status = jnp.where(may_yield & stiff, ef.Solution.STIFF, ef.Solution.OK)
         status = jnp.where(s.steps >= max_steps, ef.Solution.MAX_STEPS, status)
-        stalled = ~(h_next > 2 * _EPS * jnp.abs(s.t) + 1e-290)
+        # A shorter step could round back to its old length when it is cut, for ever.
+        stalled = ~(h_next > 8 * _EPS * jnp.abs(s.t) + 1e-290)
         status = jnp.where(stalled, ef.Solution.STALLED, status)
         new = (jnp.where(accept, a, b) for a, b in zip((t, step.y, slope), s, strict=False))
         counts = s.steps + 1, s.stiff_steps + limited
