@@ -2,7 +2,15 @@
 
 from epiframe._numerics._compile import compile_loop, map_runs
 from epiframe._numerics._disease_free import DiseaseFree, disease_free
-from epiframe._numerics._invariants import Slice, contents, find_slice, moving_slice, residual
+from epiframe._numerics._invariants import (
+    Slice,
+    contents,
+    find_slice,
+    moving_slice,
+    residual,
+    sampled_rates,
+    sampling_scale,
+)
 from epiframe._numerics._linear import solve_linear
 from epiframe._numerics._memory import require_memory
 from epiframe._numerics._newton import ROUND_OFF, Region, newton, whole_region
@@ -37,6 +45,8 @@ __all__ = [
     "reproduction_numbers",
     "require_memory",
     "residual",
+    "sampled_rates",
+    "sampling_scale",
     "scatter",
     "search",
     "solve_linear",

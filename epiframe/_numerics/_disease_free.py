@@ -36,8 +36,10 @@ class DiseaseFree(NamedTuple):
     """The matrix that takes each start to the state whose totals are held; None if not needed."""
 
 
-def disease_free(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> DiseaseFree:
-    """The disease-free state of each run."""
+def disease_free(
+    steady: Steady, theta: np.ndarray, y0: np.ndarray, starts: int | None = None
+) -> DiseaseFree:
+    """The disease-free state of each run, from `starts` starts of Newton's method in each."""
     infected, count = steady.system.infected, len(y0)
     region = whole_region(steady, theta, y0)
     part = find_slice(steady, theta, y0, region.scale, infected)
@@ -46,7 +48,8 @@ def disease_free(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> DiseaseFr
         part, returns, ambiguous = _hold_totals(steady, region, part, y0)
     region = region._replace(part=part, upper=np.where(infected, 0, region.upper))
     region = region._replace(lower=np.where(infected, 0, region.lower))
-    roots, _ = search(steady, region, np.where(infected, 0, y0), 16 if count > 256 else 64)
+    starts = starts or (16 if count > 256 else 64)
+    roots, _ = search(steady, region, np.where(infected, 0, y0), starts)
 
     rank = _rank(steady, region, roots)
     best = np.full(count, _INFECTED + 1)

@@ -18,6 +18,8 @@ from epiframe._numerics._steady import Steady
 _NULL = 2e-14
 # A scaled weight below this is round-off, and a weight this near a whole number is one.
 _NO_WEIGHT, _WHOLE = 1e-11, 1e-9
+# A state with a smaller share of a total than this loses too many digits of its weight.
+_DROWNED = 1e-4
 
 
 class Slice(NamedTuple):
@@ -45,7 +47,9 @@ def contents(steady: Steady, y: Any, theta: Any) -> Any:
 def residual(steady: Steady, y: Any, theta: Any, part: Slice) -> jax.Array:
     """Zero at an equilibrium on the slice; its Jacobian is regular at an isolated one."""
     total = jnp.sum(part.weights * contents(steady, y, theta), axis=1)
-    return jnp.where(part.replaced, total - part.totals, steady.rates(y, theta))
+    rates = steady.rates(y, theta)
+    # Where no rate is defined everything looks conserved, and yet nothing is an equilibrium.
+    return jnp.where(part.replaced & ~jnp.isnan(rates), total - part.totals, rates)
 
 
 def sampled_rates(steady: Steady, theta: Any, scale: Any, pinned: Any) -> jax.Array:
@@ -75,8 +79,31 @@ def find_slice(
     steady: Steady, theta: np.ndarray, y0: np.ndarray, scale: np.ndarray, pinned: Any = None
 ) -> Slice:
     """For each run, the slice through `y0`. `pinned` marks states to hold at 0."""
+    pinned = np.zeros(y0.shape[1], bool) if pinned is None else pinned
+    part = _slice_at(steady, theta, y0, scale, pinned)
+    wider = np.where(pinned, scale, sampling_scale(steady, part, scale))
+    if len(rows := np.flatnonzero((wider != scale).any(axis=1))):
+        better = _slice_at(steady, theta[rows], y0[rows], wider[rows], pinned)
+        same = better.replaced.sum(axis=1) == part.replaced[rows].sum(axis=1)
+        for old, new in zip(part, better, strict=True):
+            old[rows[same]] = new[same]
+    return part
+
+
+def sampling_scale(steady: Steady, part: Slice, scale: np.ndarray) -> np.ndarray:
+    """`scale`, with a state that its total drowns, as a billion do one case, raised to its size."""
+    counted = part.weights[..., : scale.shape[1]] != 0
+    largest = (counted * scale[:, None]).max(axis=2, keepdims=True)
+    peers = (counted * largest).max(axis=1)
+    # A first case may be so small a share that its weight was taken for round-off.
+    peers = np.where(steady.system.infected & (peers == 0), largest.max(axis=1), peers)
+    return np.where(scale < _DROWNED * peers, peers, scale)
+
+
+def _slice_at(
+    steady: Steady, theta: np.ndarray, y0: np.ndarray, scale: np.ndarray, pinned: np.ndarray
+) -> Slice:
     size = y0.shape[1]
-    pinned = np.zeros(size, bool) if pinned is None else pinned
     samples = map_runs(_sample, [steady], [pinned], [theta, scale], 256, always=True)
     units = _equilibrate(samples)
     width = samples.shape[2]
