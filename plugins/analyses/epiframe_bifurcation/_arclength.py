@@ -29,6 +29,9 @@ LAST_GAP = 1e-6
 EDGE_SLACK = 1e-9
 # Ordinary points nearer than this along a straight stretch add nothing to a table or a figure.
 CROWDED = 2e-3
+# Even a hairpin bend is passed in fewer steps than this. A branch that gets no further than
+# `CROWDED` in as many is creeping up on a point where the equations degenerate.
+PATIENCE = 200
 
 
 @dataclass
@@ -71,6 +74,7 @@ def _march(
 ) -> tuple[list[Arc], str, Point | None]:
     arcs: list[Arc] = []
     here = problem.recentre(start)
+    travelled = [0.0]
     for count in range(max_points):
         ahead = _bound_ahead(problem, here)
         if ahead.distance < MIN_STEP:
@@ -86,13 +90,23 @@ def _march(
                 break
             except Lost:
                 step = min(step, ahead.distance) / 2
-                if step < MIN_STEP:
-                    return arcs, EDGE if _has_reached_edge(arcs) else STALLED, None
+                if step >= MIN_STEP:
+                    continue
+                if _has_reached_edge(arcs):
+                    return arcs, EDGE, None
+                if not arcs or (corner := problem.round_corner(here)) is None:
+                    return arcs, STALLED, None
+                arcs[-1] = Arc(arcs[-1].start, corner.start.in_frame(arcs[-1].frame))
+                pieces, left, landed, home, arc, step = [corner], "", False, None, corner, CROWDED
+                break
         arcs += pieces
         if left or landed or home is not None:
             return arcs, left or (BOUND if home is None else CLOSED), None
         if ending := problem.ending(arcs):
             return arcs, *ending
+        travelled.append(travelled[-1] + arc.length)
+        if count > PATIENCE and travelled[-1] - travelled[-PATIENCE] < CROWDED:
+            return arcs, STALLED, None
         here = problem.recentre(arc.end)
         ease = problem.usual_turn / max(_strain(arc), problem.usual_turn / 2)
         step = min(problem.step_limit(here), step * ease)

@@ -12,7 +12,7 @@ import epiframe as ef
 from . import _plots
 from ._arclength import is_feasible, trace
 from ._inputs import Start, read_count, read_ranges, read_start
-from ._loci import UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
+from ._loci import NO_FREQUENCY, UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
 from ._problem import Lost, Point, solve_point
 from ._setup import START_REACH, Setup, small_algebra
 from ._table import Table
@@ -25,6 +25,8 @@ _CURVES: dict[str, type[Curve]] = {
     "transcritical": CrossingCurve,
     "pitchfork": CrossingCurve,
 }
+# At its own parameters, a start that has to move further than this is some other kind of point.
+_SAME_START = 1e-3
 _WANTED = "a fold, transcritical, pitchfork or Hopf row of a diagram, as in ds.isel(point=k)"
 
 
@@ -68,7 +70,8 @@ def bifurcation_curve(
 
     setup, (x,) = Setup.from_start(begun, begun.states()[None], names, ranges, within)
     problem = _CURVES[kind](setup.field, setup.region)
-    first = _first_point(problem, x, begun.number("frequency"))
+    reach = START_REACH if begun.changed() else _SAME_START
+    first = _first_point(problem, x, begun.number("frequency"), reach)
     if first is None:
         raise begun.refusal(f"a simple {kind} point")
     branch = trace(problem, problem.at_bound(first), max_points)
@@ -78,6 +81,14 @@ def bifurcation_curve(
             "come apart. Run `continuation` at a nearby value, and follow a fold that it finds.",
             "unfolded",
         )
+    if kind == "hopf":
+        before, after = (
+            NO_FREQUENCY if point.label == "bogdanov_takens" else reason
+            for point, reason in zip(
+                (branch.points[0], branch.points[-1]), branch.reasons, strict=True
+            )
+        )
+        branch.reasons = before, after
 
     table = Table(setup, [branch], begun.inherited)
     table.add_steady_states()
@@ -98,7 +109,7 @@ def _kind_of_curve(start: Start) -> str:
     return kind
 
 
-def _first_point(problem: Curve, x: np.ndarray, frequency: float) -> Point | None:
+def _first_point(problem: Curve, x: np.ndarray, frequency: float, reach: float) -> Point | None:
     """The point of the curve nearest to x, from the best conditioned of the problem's guesses."""
     try:
         guesses = [
@@ -107,7 +118,7 @@ def _first_point(problem: Curve, x: np.ndarray, frequency: float) -> Point | Non
         u, frame, linear = max(
             guesses, key=lambda g: np.linalg.norm(g[2].jacobian * g[1].scale, -2)
         )
-        point = solve_point(problem, u, frame, frame.normal(linear.tangent(frame)), START_REACH)
+        point = solve_point(problem, u, frame, frame.normal(linear.tangent(frame)), reach)
     except (Lost, np.linalg.LinAlgError):
         return None
     return point if is_feasible(problem, point) else None

@@ -56,24 +56,24 @@ def diagram(
 
 
 class _Atlas:
-    """The arcs traced so far, indexed by the parameter values that they span."""
+    """The arcs traced so far, with a table of their starts, scales and lengths."""
 
     def __init__(self, problem: Equilibria) -> None:
         self.problem = problem
         self.arcs: list[Arc] = []
-        self.spans = np.empty((0, 2))
+        self.starts = self.scales = self.lengths = np.empty(0)
 
     def add(self, branch: Branch) -> None:
-        spans = []
-        for arc in branch.arcs:
-            low, high = sorted((arc.start.u[-1], arc.end.u[-1]))
-            slack = (0.1 * arc.length + SAME_POINT) * arc.frame.scale[-1]
-            spans.append((low - slack, high + slack))
         self.arcs += branch.arcs
-        self.spans = np.vstack([self.spans, np.reshape(spans, (-1, 2))])
+        self.starts = np.array([arc.start.u for arc in self.arcs])
+        self.scales = np.array([arc.frame.scale for arc in self.arcs])
+        self.lengths = np.array([arc.length for arc in self.arcs])
 
     def holds(self, u: np.ndarray) -> bool:
-        near = np.flatnonzero((self.spans[:, 0] <= u[-1]) & (u[-1] <= self.spans[:, 1]))
+        if not self.arcs:
+            return False
+        distances = np.linalg.norm((u - self.starts) / self.scales, axis=1)
+        near = np.flatnonzero(distances <= 1.01 * self.lengths + SAME_POINT)
         point = Point(u, u, None)
         return any(self.problem.meet(self.arcs[k], point) is not None for k in near)
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from epiframe._numerics import Steady, contents
-from epiframe._numerics._invariants import sampled_rates
+from epiframe._numerics import Steady, contents, sampled_rates
 
 # A chain's mean is kept above this share of its usual value, so that a diagram can reach 0.
 SHORTEST_MEAN = 1e-12

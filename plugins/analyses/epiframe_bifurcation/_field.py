@@ -23,25 +23,32 @@ BLOCK = 128
 
 _NOW = np.zeros(1)
 
+# A call costs more than its arithmetic, so XLA's older emitters do as well, in half the compile.
+_compiled = partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_cpu_use_fusion_emitters": False}
+)
 
-@partial(jax.jit, static_argnums=0)
-def _first(equations: Equations, z: jax.Array, constants: Any) -> jax.Array:
+
+def _linearised(equations: Equations, z: jax.Array, constants: Any) -> jax.Array:
     """The value in the first column, and the Jacobian in the rest."""
     value, along = jax.linearize(lambda z: equations(z, constants), z)
     return jnp.column_stack([value, jax.vmap(along, out_axes=1)(jnp.eye(len(z)))])
 
 
-@partial(jax.jit, static_argnums=0)
+_first = _compiled(_linearised)
+
+
+@_compiled
 def _firsts(equations: Equations, zs: jax.Array, constants: Any) -> jax.Array:
-    return jax.vmap(lambda z: _first(equations, z, constants))(zs)
+    return jax.vmap(lambda z: _linearised(equations, z, constants))(zs)
 
 
-@partial(jax.jit, static_argnums=0)
+@_compiled
 def _second(equations: Equations, z: jax.Array, a: jax.Array, constants: Any) -> jax.Array:
     return jax.jvp(jax.jacfwd(lambda z: equations(z, constants)), (z,), (a,))[1]
 
 
-@partial(jax.jit, static_argnums=0)
+@_compiled
 def _third(
     equations: Equations, z: jax.Array, a: jax.Array, b: jax.Array, c: jax.Array, constants: Any
 ) -> jax.Array:

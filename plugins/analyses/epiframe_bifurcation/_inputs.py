@@ -131,14 +131,18 @@ class Start:
             flat[..., layout.index(field.name)] = values
         return flat
 
-    def refusal(self, what: str) -> ef.InputError:
-        """The error for a start that does not solve this model's equations."""
+    def changed(self) -> list[str]:
+        """The parameters that had other values when the start was computed."""
         earlier = json.loads(self.ds.attrs.get("parameters", "{}"))
-        changed = [
+        return [
             name
             for name, value in self.model.params.items()
             if name in earlier and name not in self.ds and not np.array_equal(earlier[name], value)
         ]
+
+    def refusal(self, what: str) -> ef.InputError:
+        """The error for a start that does not solve this model's equations."""
+        changed = self.changed()
         hint = f" It was computed with other values of {', '.join(changed)}." if changed else ""
         return ef.InputError(
             f"`start` is not at or near {what} of the model {self.model.name!r}.{hint} Pass the "

@@ -13,9 +13,10 @@ import numpy as np
 from ._field import Field, Jet
 from ._normal_form import lyapunov_coefficient, null_vectors
 from ._problem import ROUNDING_FLOOR, Arc, Dense, Frame, Lost, Point
-from ._steady import TEST_NOISE, Region, SteadyCurve, signed_gap
+from ._steady import TEST_NOISE, Limits, SteadyCurve, signed_gap
 
 UNFOLDED = "the branch point does not persist"
+NO_FREQUENCY = "the frequency falls to zero"
 
 # Below this share of its scale, the squared frequency enters linearly: the square root is
 # singular at 0, and the error is the square of this.
@@ -154,7 +155,7 @@ class HopfCurve(SteadyCurve):
     In ω², and with real borders, the system stays regular at ω = 0: a Bogdanov-Takens point.
     """
 
-    def __init__(self, field: Field, region: Region) -> None:
+    def __init__(self, field: Field, region: Limits) -> None:
         super().__init__(field, region)
         self.lower, self.upper = np.r_[0.0, self.lower], np.r_[np.inf, self.upper]
         self._least_scale = field.slowest_rate**2
@@ -229,7 +230,7 @@ def _long_axis(vector: np.ndarray) -> np.ndarray:
 
 
 def hopf_point(
-    field: Field, region: Region, x: np.ndarray, frequency: float
+    field: Field, region: Limits, x: np.ndarray, frequency: float
 ) -> tuple[np.ndarray, float]:
     """The Hopf point in one parameter, and its frequency, from a guess at both."""
     from scipy.optimize import root as find_root

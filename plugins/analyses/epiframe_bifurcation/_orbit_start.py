@@ -14,7 +14,7 @@ from . import _mesh
 from ._field import Field
 from ._orbits import Orbits
 from ._problem import Lost, Point, correct
-from ._steady import Region
+from ._steady import Limits
 
 # A path has settled if it comes back to within this share of its swing. Newton does the rest.
 RETURNS = 1e-2
@@ -31,7 +31,7 @@ FACE_SAMPLES = 16
 Path = Callable[[np.ndarray], np.ndarray]
 
 
-def always_positive(field: Field, region: Region, xs: np.ndarray) -> np.ndarray:
+def always_positive(field: Field, region: Limits, xs: np.ndarray) -> np.ndarray:
     """The states that are positive at the points `xs`, and that no rate can take through 0."""
     n, states = field.n, xs[:, : field.n]
     positive = (states > 0).all(axis=0) & (states.max(axis=0) > AT_REST)

@@ -18,7 +18,7 @@ from ._field import Field
 from ._loci import hopf_point
 from ._normal_form import lyapunov_coefficient, null_vectors
 from ._problem import Arc, Frame, Lost, Point, Problem, correct
-from ._steady import ESCAPE, Region, state_scale
+from ._steady import ESCAPE, Limits, step_scale
 
 INFINITE_PERIOD = "period grows without bound"
 AT_HOPF = "shrinks to a Hopf point"
@@ -64,7 +64,7 @@ class Orbits(Problem):
     usual_turn = 0.15
     max_period = np.inf
 
-    def __init__(self, field: Field, region: Region, positive: np.ndarray) -> None:
+    def __init__(self, field: Field, region: Limits, positive: np.ndarray) -> None:
         self.field, self.region, self.positive = field, region, positive
         self.lower, self.upper = region.params
 
@@ -78,7 +78,7 @@ class Orbits(Problem):
         """The frame about `u`, which takes its phase from `shape` if the orbit has none."""
         orbit = u[:-2].reshape(len(mesh) - 1, _mesh.DEGREE, -1)
         sizes = np.where(self.positive, np.ptp(orbit, axis=(0, 1)), np.abs(orbit).max(axis=(0, 1)))
-        scale = state_scale(sizes) / np.sqrt(_mesh.node_weights(mesh))
+        scale = step_scale(sizes) / np.sqrt(_mesh.node_weights(mesh))
         phase = _mesh.slopes(mesh, orbit if shape is None else shape) / scale
         phase /= np.linalg.norm(phase) * scale
         whole = np.r_[scale.ravel(), 2.0, self.region.param_scale(u[-1:])]

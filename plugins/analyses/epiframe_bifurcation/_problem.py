@@ -130,7 +130,7 @@ class Problem(ABC):
 
     lower: np.ndarray
     upper: np.ndarray
-    max_step = 0.03  # some thirty points across the range, when nothing else moves
+    max_step = 0.04  # some twenty-five points across the range, when nothing else moves
     usual_turn = 0.1  # radians between tangents: a drawn curve looks smooth
 
     @abstractmethod
@@ -159,6 +159,10 @@ class Problem(ABC):
     def at_bound(self, point: Point) -> Point:
         """Finish a point on a bound, where a test may vanish with no room to change sign."""
         return point
+
+    def round_corner(self, point: Point) -> Arc | None:
+        """Where no step leads on from a point, the way round a kink there, if it is one."""
+        return None
 
     def step_limit(self, point: Point) -> float:
         return self.max_step

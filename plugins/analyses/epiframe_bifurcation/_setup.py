@@ -21,6 +21,7 @@ from epiframe._numerics import (
     map_runs,
     next_generation,
     reproduction_numbers,
+    sampling_scale,
     scatter,
     search,
     spectra,
@@ -32,7 +33,7 @@ from . import _equations
 from ._equations import Constants, Equations
 from ._field import Field, Jet, compile_ahead, on_slice
 from ._inputs import Start, read_within
-from ._steady import Region
+from ._steady import Limits
 
 # A start may be corrected by this scaled distance, which lets it serve nearby parameters too.
 START_REACH = 0.25
@@ -41,6 +42,10 @@ NOTHING = 1e-11
 # Starts of Newton's method at each seed of a small model. Its neighbours add theirs, in effect.
 STARTS = 32
 MOST_SINGULAR = 6
+# Starts for a disease-free state that a full search has found at other values of the parameters.
+FEW_STARTS = 4
+# Disease-free states this close are one; a conserved total's weights round at a hundredth of it.
+SAME_STATE = 1e-11
 # Scales are measured at this many points at most.
 SAMPLES = 16
 # Under a fixed lag, this many stable roots are watched beside the unstable ones.
@@ -69,7 +74,7 @@ class Setup:
     """
 
     field: Field
-    region: Region
+    region: Limits
 
     def __init__(
         self, model: ef.Model, names: Sequence[str], bounds: np.ndarray, within: Any
@@ -111,7 +116,7 @@ class Setup:
             batch.y0[0],
             weights,
             np.zeros(len(implied)),
-            scale[usual],
+            sampling_scale(self.steady, parts, scale)[usual],
         )
 
     def batch(self, params: np.ndarray) -> ef.Batch:
@@ -130,10 +135,9 @@ class Setup:
         batch = self.batch(values[:, None])
         region = whole_region(self.steady, batch.theta, batch.y0, tuple(self.limits))
         starts = STARTS * (1 if batch.y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
-        z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
         # On a first call both sides compile. Any error comes up again when the field is used.
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(compile_ahead, self.equations, z, self.constants)
+            pool.submit(self._compile_ahead)
             roots, unfinished = search(self.steady, region, batch.y0, starts)
         if len(unfinished):
             ef.warn(
@@ -170,6 +174,21 @@ class Setup:
         self._measure(states, params, earlier if len(earlier) == states.shape[1] else None)
         return self, self.field.scaled(np.hstack([states, params]))
 
+    def _compile_ahead(self) -> None:
+        z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
+        compile_ahead(self.equations, z, self.constants)
+        if self._has_r0():
+            run = self.constants.start[None], self.model.theta[None], self._start_scale[None]
+            with np.errstate(all="ignore"):
+                next_generation(self.steady, *run)
+
+    def _has_r0(self) -> bool:
+        try:
+            self.model.system.require_infections("R0")
+        except ef.InputError:
+            return False
+        return True
+
     def _with_stages(self, y: np.ndarray, params: np.ndarray) -> np.ndarray:
         if self.equations.size == y.shape[1]:
             return y
@@ -196,7 +215,7 @@ class Setup:
             equations, self.constants, scale, typical, implied, len(equations.lagged)
         )
         limits = np.hstack([self.limits, np.full((2, extra), [[-np.inf], [np.inf]])])
-        self.region = Region(limits / scale, self.bounds, scale * (np.arange(len(scale)) < own))
+        self.region = Limits(limits / scale, self.bounds, scale * (np.arange(len(scale)) < own))
 
     def move_totals_to(self, x: np.ndarray) -> None:
         """Give the conserved totals the values that they have at x."""
@@ -216,18 +235,24 @@ class Setup:
 
     def reproduction_numbers(self, params: np.ndarray) -> np.ndarray:
         """R0 at rows of values of the free parameters; NaN where the model has none."""
-        try:
-            self.model.system.require_infections("R0")
-        except ef.InputError:
+        if not self._has_r0():
             return np.full(len(params), np.nan)
         batch = self.batch(params)
+        theta, y0 = batch.theta, batch.y0
         # Most parameters leave the disease-free state alone, and then one search serves all rows.
-        some = np.argsort(params[:, 0])[np.linspace(0, len(params) - 1, SAMPLES // 2).astype(int)]
-        free = disease_free(self.steady, batch.theta[some], batch.y0[some])
-        if not np.allclose(free.y, free.y[0], rtol=1e-13, atol=0):
-            return reproduction_numbers(self.steady, batch.theta, batch.y0)
-        y, scale = (np.broadcast_to(a[0], batch.y0.shape) for a in (free.y, free.region.scale))
-        return next_generation(self.steady, y, batch.theta, scale).number
+        some = np.unique([*params.argmin(axis=0), *params.argmax(axis=0), len(params) // 3])
+        known = disease_free(self.steady, theta[some], y0[some])
+        if np.allclose(known.y, known.y[0], rtol=SAME_STATE, atol=0):
+            y, scale = (np.broadcast_to(a[0], y0.shape) for a in (known.y, known.region.scale))
+            return next_generation(self.steady, y, theta, scale).number
+        # Where those rows have one clear answer, a short search does for the rest.
+        doubtful = (known.status == "ambiguous").any()
+        free = disease_free(self.steady, theta, y0, None if doubtful else FEW_STARTS)
+        numbers = next_generation(self.steady, free.y, theta, free.region.scale).number
+        missed = free.status != "ok"
+        if missed.any() and not doubtful and (known.status == "ok").any():
+            numbers[missed] = reproduction_numbers(self.steady, theta[missed], y0[missed])
+        return numbers
 
     def spectrum(self, x: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
         """The eigenvalues at a steady state, and whether it is certain that none is missing."""

@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dgesv
 from ._arclength import UNBOUNDED
 from ._field import Field, Jet
 from ._normal_form import branch_point, lyapunov_coefficient, null_vectors
-from ._problem import Arc, Dense, Frame, Lost, Point, Problem, assume_point, correct
+from ._problem import Arc, Dense, Frame, Lost, Point, Problem, assume_point, correct, solve_point
 
 # A test is read at a point that is off by the corrector's tolerance, so it is known to about this
 # share of its natural size.
@@ -31,6 +31,8 @@ ESCAPE = 1e7
 UPRIGHT = 1e-7
 # At a point that is only interpolated, a scaled derivative this small is zero.
 DEGENERATE = 1e-6
+# The far side of a kink is looked at from this distance, well beyond where steps stall.
+PAST_CORNER = 1e-6
 
 BRANCH_TEST, FOLD_TEST, FIRST_ROOT = 0, 1, 2
 CROSSINGS = ("transcritical", "pitchfork")
@@ -40,7 +42,7 @@ Spectrum = Callable[[np.ndarray, Jet], tuple[np.ndarray, bool]]
 
 
 @dataclass(frozen=True)
-class Region:
+class Limits:
     """Bounds on the scaled states and on the parameters, as (lower, upper) rows.
 
     `weights` turn a scaled disturbance into the one whose length is 1 in a normal form.
@@ -59,7 +61,7 @@ class Region:
         return np.maximum(np.where(lower * upper < 0, width, local), 1e-6 * np.abs(values))
 
 
-def state_scale(sizes: np.ndarray) -> np.ndarray:
+def step_scale(sizes: np.ndarray) -> np.ndarray:
     """1 up to the typical size, then faster than the state, so that an escape takes few steps."""
     sizes = np.maximum(1.0, np.abs(sizes))
     return len(sizes) ** 0.25 * sizes * (1 + np.log(sizes))
@@ -82,7 +84,7 @@ def _probe(size: int) -> np.ndarray:
 class SteadyCurve(Problem):
     """A curve whose unknowns are a steady state, perhaps some more, and the parameters."""
 
-    def __init__(self, field: Field, region: Region) -> None:
+    def __init__(self, field: Field, region: Limits) -> None:
         self.field, self.region = field, region
         self.lower, self.upper = region.params
         self._bounded = np.isfinite(region.states)
@@ -93,7 +95,7 @@ class SteadyCurve(Problem):
 
     def scale(self, u: np.ndarray, *more: float) -> np.ndarray:
         states, params = u[: self.field.n], u[-self.field.free :]
-        return np.concatenate([state_scale(states), more, self.region.param_scale(params)])
+        return np.concatenate([step_scale(states), more, self.region.param_scale(params)])
 
     def margins(self, u: np.ndarray) -> np.ndarray:
         return ((u[: self.field.n] - self.region.states) * [[1], [-1]])[self._bounded]
@@ -106,7 +108,7 @@ class SteadyCurve(Problem):
 class Equilibria(SteadyCurve):
     """F(y, p) = 0, with u = (y, p)."""
 
-    def __init__(self, field: Field, region: Region, spectrum: Spectrum) -> None:
+    def __init__(self, field: Field, region: Limits, spectrum: Spectrum) -> None:
         super().__init__(field, region)
         self.spectrum = spectrum
 
@@ -147,7 +149,53 @@ class Equilibria(SteadyCurve):
     def is_regular(self, label: str) -> bool:
         return label not in CROSSINGS
 
+    def round_corner(self, point: Point) -> Arc | None:
+        frame = point.frame
+        try:
+            beyond = self.linearise(point.u + PAST_CORNER * point.tangent, frame).tangent(frame)
+        except Lost:
+            return None
+        if min(frame.norm(beyond - point.tangent), frame.norm(beyond + point.tangent)) < 0.01:
+            return None
+        for heading in (beyond, -beyond):
+            guess = point.u + PAST_CORNER * heading
+            try:
+                past = solve_point(self, guess, frame, frame.normal(heading), 0.1 * PAST_CORNER)
+            except Lost:
+                continue
+            if frame.norm(past.tangent - heading) < 0.005:
+                # The tests jump at a kink, and have no root to look for.
+                corner = replace(point, tests=np.empty(0), noise=np.empty(0), hidden=False)
+                if point.tangent[-1] * past.tangent[-1] < 0:
+                    corner = self.settle(replace(corner, label="fold"))
+                return Arc(corner, past)
+        return None
+
+    def _leads_outside(self, point: Point) -> bool:
+        """Whether a special point on the edge, amid unstable states, gives birth to nothing inside.
+
+        So it is where a second eigenvalue of a contact matrix makes a disease-free state more
+        unstable still: the new solutions have negative cases in some group.
+        """
+        roots, n = point.facts["roots"], self.field.n
+        inward = (np.abs(point.u[:n] - self.region.states) < TEST_NOISE).T @ [1, -1]
+        if not inward.any():
+            return False
+        critical = roots[np.argmin(np.abs(roots.real))]
+        apart = np.minimum(np.abs(roots - critical), np.abs(roots - critical.conjugate()))
+        others = apart > 1e-4 * (np.abs(critical) + self.field.slowest_rate)
+        if (~others).sum() > 1 + (point.label == "hopf") or not (roots[others].real > 0).any():
+            return False
+        jet = self.field.jet(point.u)
+        if point.label == "hopf":
+            shape = null_vectors(jet.characteristic(critical))[1]
+            return bool(np.abs(inward * shape).max() > DEGENERATE)
+        shape = inward * null_vectors(jet.jacobian[:, :n])[1]
+        return bool(shape.min() < -DEGENERATE and shape.max() > DEGENERATE)
+
     def settle(self, point: Point) -> Point:
+        if point.label != "fold" and self._leads_outside(point):
+            return replace(point, label="", tests=np.full_like(point.tests, np.nan), hidden=True)
         if point.label in CROSSINGS:
             point = self._settle_crossing(point)
         facts = {**point.facts, "stable": False}
