@@ -122,19 +122,21 @@ class Batch:
             y0,
             model._rules.anchor(self.theta, times[0], origin, model.time_unit),
             _number("rtol", rtol, _integrate.RTOL, 1e-14, 0.1),
-            self._atol(atol, y0),
+            self._atol(atol, y0, history),
             int(_number("max_steps", max_steps, _integrate.MAX_STEPS, 1, 1e15)),
             math.inf if system.autonomous else float(longest),
             history,
         )
 
-    def _atol(self, atol: Any, y0: np.ndarray) -> np.ndarray:
+    def _atol(self, atol: Any, y0: np.ndarray, history: History | None) -> np.ndarray:
         states = self.model.system.states
         if atol is not None and not isinstance(atol, Mapping):
             return np.full(y0.shape, max(_number("atol", atol, 0, 0, math.inf), 1e-300))
         signed = np.zeros(y0.shape[1], bool)
         signed[: states.size] = states.lower < 0
         tolerances = _integrate.default_atol(y0, signed)
+        if history is not None and (empty := ~y0.any(axis=1)).any():
+            tolerances[empty] = np.maximum(tolerances[empty] * history._size(self.theta), 1e-300)
         for name, value in (atol or {}).items():
             tolerances[:, states.index(name)] = max(_number("atol", value, 0, 0, math.inf), 1e-300)
         return tolerances

@@ -64,7 +64,7 @@ class Earlier:
                 f"the model has {model.time_unit!r}. Convert its times, or the model."
             )
         self._read_clock(read_times(ds["time"].values, "time of `history`"), start)
-        self._values = np.hstack([self._column(field, field.name) for field in model.system.states])
+        self.values = np.hstack([self._column(field, field.name) for field in model.system.states])
 
     def _read_clock(self, times: np.ndarray, start: np.ndarray) -> None:
         if is_dated(times) != is_dated(start):
@@ -127,14 +127,14 @@ class Earlier:
         end = kept.pop("end", np.empty(0))
         if self._row is None or len(end) != 1 + system.states.size:
             return {}
-        here = np.append(self.start, self._values[self._row])
+        here = np.append(self.start, self.values[self._row])
         return kept if np.allclose(end, here, rtol=_SAME_STATE, atol=0) else {}
 
     def last(self) -> np.ndarray:
         """The state at the start."""
         if self._row is not None:
-            return self._values[self._row].copy()
-        return self._interpolate(self._values, np.array([self.start]), True)[0]
+            return self.values[self._row].copy()
+        return self._interpolate(self.values, np.array([self.start]), True)[0]
 
     def totals(self) -> np.ndarray:
         """The running totals at the start: 0 for a flow that the result does not hold."""
@@ -149,7 +149,7 @@ class Earlier:
         return totals
 
     def states(self, t: np.ndarray) -> np.ndarray:
-        return self._interpolate(self._values, t, self._read[0])
+        return self._interpolate(self.values, t, self._read[0])
 
     def sources(self, t: np.ndarray, states: np.ndarray) -> np.ndarray:
         return _sources(self._model.system, t, states, self._theta)
@@ -168,10 +168,14 @@ class Earlier:
                 f"has too few output times: between them, {self._model.system.states.names[k]} "
                 f"is uncertain by a share of {shares[row, k]:.1g} near t = {t[row]:.6g}"
             )
-        raise InputError(
-            f"The result given as `history` {problem}. Go on from the end of a whole single run "
-            "with the same delays, or give that run closer output times, or accept a larger rtol=."
+        remedy = (
+            "Go on from the end of a whole single run with the same delays, or give that run "
+            "closer output times, or accept a larger rtol=."
+            if "model" in self._ds.attrs
+            else "To join observations by straight lines, give a mapping from state to "
+            "lambda t: numpy.interp(t, times, values)."
         )
+        raise InputError(f"The result given as `history` {problem}. {remedy}")
 
     @cached_property
     def _read(self) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +184,7 @@ class Earlier:
         size, count = system.states.size, system.states.size + system.params.size
         # NaN in an input reaches the result through any arithmetic. An infinity of either sign
         # shows an input that only feeds a comparison. The last row changes nothing.
-        base, read = np.concatenate([self._values[-1], theta]), np.zeros(count, bool)
+        base, read = np.concatenate([self.values[-1], theta]), np.zeros(count, bool)
         for probe in (np.nan, np.inf, -np.inf):
             inputs = np.where(np.arange(count + 1)[:, None] == np.arange(len(base)), probe, base)
             inputs[-1] = base

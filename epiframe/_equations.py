@@ -173,7 +173,11 @@ class Equations:
 
 def _of_params(what: str, given: Any, p: Namespace, shape: tuple[int, ...]) -> jax.Array:
     read: Callable[[Any], Any] = (lambda p: p[given]) if isinstance(given, str) else given
-    return fit_shape(what, call(what, read, p) if callable(read) else given, shape)
+    try:
+        return fit_shape(what, call(what, read, p) if callable(read) else given, shape)
+    except InputError as error:
+        error.args = (f"{error} A mean or decay reads `p` alone, and cannot vary in time.",)
+        raise
 
 
 def _join(parts: Iterable[Any]) -> jax.Array:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -11,6 +12,9 @@ from epiframe._errors import InputError
 from epiframe._layout import as_floats
 from epiframe._model import Model, require_model
 from epiframe._time import is_dated, read_times
+
+# Shares of a lag, unevenly spaced so that they cannot all be zeros of a periodic history.
+_SPREAD = np.sqrt(np.linspace(0, 1, 64))
 
 
 class History:
@@ -108,6 +112,15 @@ class History:
         if self._earlier is None:
             return np.zeros(self.model.system.flows.size)
         return self._earlier.totals()
+
+    def _size(self, thetas: np.ndarray) -> float:
+        """The scale of the past, for runs whose start is all 0 and so has none."""
+        if self._earlier is not None:
+            values = self._earlier.values
+        else:
+            reach = np.max(jax.vmap(self.model.system.lags)(thetas)[0])
+            values = self.states(self.start - float(reach) * _SPREAD)
+        return float(np.abs(values).max()) or 1.0
 
     def _index(self, name: Any) -> np.ndarray:
         if name not in self._layout:

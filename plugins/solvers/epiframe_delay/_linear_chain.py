@@ -10,6 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
 import epiframe as ef
 from epiframe_delay import _stages
@@ -20,7 +21,7 @@ from epiframe_delay._integrals import reads_time
 HISTORY_RTOL = 1e-9
 
 
-def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.Model:
+def linear_chain(model: ef.Model, history: Any = None, start: Any = None) -> ef.Model:
     """The model with the stages of its delays as states.
 
     A delay `d` with `stages=k` becomes a state `d` along the dim `d_stage`, with the elements
@@ -30,7 +31,7 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.M
     Args:
         model: A model with delays.
         history: Its past, as for `simulate`. By default its start is held constant.
-        start: The time or date at which the history ends.
+        start: The time or date at which the history ends: by default 0, or the end of a result.
 
     Returns:
         A model whose start holds the integrals of the history under each stage's kernel. They
@@ -39,12 +40,19 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.M
     ef.Batch(model)  # refuses what is not a model
     if not model.system.stages and history is None:
         return model
+    if start is None:
+        timed = isinstance(history, xr.Dataset) and history.sizes.get("time")
+        start = history["time"].values[-1] if timed else 0.0
     past = ef.History(model, {} if history is None else history, start)
     if not chains(model.system):
         raise ef.InputError(
             f"The delays of {model.name!r} are all fixed lags, which no chain equals. To "
             "approximate them, give each Delay stages=20 or so."
         )
+
+    # Once outside `Model`, which would report a bad history as a fault in `initial`.
+    schedules = _schedules(past, start)
+    _known_stages(past, np.concatenate([past.model.theta[: model.system.params.size], schedules]))
 
     given = model.arguments
     delays = {name: delay for name, delay in given["delays"].items() if delay.stages is not None}
@@ -66,7 +74,7 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = 0.0) -> ef.M
         },
         "infected": [*given["infected"], *_infected(model)],
         "new_infections": seen(given["new_infections"]),
-        "initial": _initial(past, _schedules(past, start)),
+        "initial": _initial(past, schedules),
     }
     if (rhs := seen(given["rhs"])) is not None:
         changes["rhs"] = lambda t, y, p: {**rhs(t, y, p), **{n: rates[n](t, y, p) for n in rates}}
@@ -159,15 +167,19 @@ def _schedules(past: ef.History, start: Any) -> np.ndarray:
     return theta[model.system.params.size :]
 
 
+def _known_stages(past: ef.History, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The start and its stages, at parameters that are not traced."""
+    y, system = np.asarray(past.model.start(theta)), past.model.system
+    return y, _stages.starts(system, past.start, past, theta[None], y[None], HISTORY_RTOL)[0]
+
+
 def _initial(past: ef.History, schedules: np.ndarray) -> Callable[[Any], Any]:
     def initial(p: Any) -> dict[str, Any]:
         # Only the history is closed over, because a system cannot be pickled for a cluster.
         model, system = past.model, past.model.system
         parts = [*(p[field.name].ravel() for field in system.params), schedules]
         if all(map(_stages.is_known, parts)):
-            theta = np.concatenate(parts)
-            y = np.asarray(model.start(theta))
-            stages = _stages.starts(system, past.start, past, theta[None], y[None], HISTORY_RTOL)[0]
+            y, stages = _known_stages(past, np.concatenate(parts))
         else:
             y = model.start(traced := jnp.concatenate(parts))
             stages = _stages.traced_starts(system, past.start, past, traced, y, HISTORY_RTOL)

@@ -141,6 +141,7 @@ def expand(problem: ef.Problem) -> tuple[Array, Array]:
     # Each stage is held as tightly, for its size, as the most tightly held state.
     states, own = xp.abs(y0[..., :size]), xp.abs(stages)
     largest = xp.max(states, axis=-1, keepdims=True)
+    largest = xp.where(largest > 0, largest, xp.max(own, axis=-1, keepdims=True))
     largest = xp.where(largest > 0, largest, 1.0)
     smallest = xp.min(xp.where(states > 0, states, largest), axis=-1, keepdims=True)
     share = xp.min(atol[..., :size], axis=-1, keepdims=True) / largest

@@ -49,6 +49,20 @@ def test_linear_chain_is_an_ordinary_model():
     assert chain.with_params(mean=3).initial["past"] == pytest.approx([0.25], rel=1e-12)
 
 
+def test_linear_chain_goes_on_from_the_end_of_a_result():
+    first = ef.simulate(ONE, TIMES, history={"x": math.exp})
+    assert linear_chain(ONE, first).initial["past"] == pytest.approx([math.exp(3) / 2], rel=1e-8)
+    with pytest.raises(ef.InputError, match=r"^The history is too short"):
+        linear_chain(ONE, first, start=1)
+
+
+@pytest.mark.parametrize("size", [1e-20, 1e20])
+def test_a_start_of_zero_takes_its_scale_from_the_history(size):
+    # With x = 0 and a stage of 1 at the start, x = exp(t) - exp(-3t).
+    ds = ef.simulate(ONE, TIMES, {"x": 0}, history={"x": size})
+    np.testing.assert_allclose(ds.x / size, np.exp(TIMES) - np.exp(-3 * TIMES), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "past",
     [lambda t: math.cos(7 * t), lambda t: float(t > -1.3), lambda t: math.exp(-2.2 * t)],

@@ -128,6 +128,7 @@ def test_bad_mappings(history, message):
         (lambda ds: ds, 101, r"too short.*begin it with 100"),
         (lambda ds: ds.isel(time=slice(0, 60, 5)), 55, r"too few output times"),
         (lambda ds: ds.isel(time=[0, 50]), 50, r"only 2 output times"),
+        (lambda ds: ds.thin(5).drop_attrs(), 100, r"too few output times.*numpy.interp"),
         (lambda ds: ds.isel(time=-1), 100, r"must lie along `time`"),
         (lambda ds: ds.drop_vars("S"), 100, r"has no 'S'"),
         (lambda ds: ds.where(ds.time < 99), 100, r"must be finite"),

@@ -219,6 +219,12 @@ def test_a_late_start_and_other_units_change_nothing():
     np.testing.assert_allclose(1e12 * ds.x, [tank(t, 1, 1) for t in TIMES], atol=1e-8)
 
 
+@pytest.mark.parametrize("size", [1e-20, 1e20])
+def test_a_start_of_zero_takes_its_scale_from_the_history(size):
+    ds = run({"x": lambda t: size * math.sin(t)}, r=math.pi / 2)
+    np.testing.assert_allclose(ds.x / size, np.sin(TIMES), atol=1e-8)
+
+
 def differentiated(model, solver, history):
     """A function of the inputs (parameters, then start) that gives x at the end and its slopes."""
     problem = ef.Batch(model).problem([0, 4.5], history=history).take(0)
@@ -258,5 +264,7 @@ def test_derivatives_by_two_lags_whose_echoes_coincide():
 def test_negative_lag_and_wrong_solver_are_refused():
     with pytest.raises(ef.InputError, match=r"'past' has the mean lag -1"):
         ef.simulate(LINEAR, TIMES, over={"r": [1, -1]})
+    with pytest.raises(ef.InputError, match=r"mean of the delay 'past'.*cannot vary in time"):
+        LINEAR.with_params(r=ef.Schedule({0: 1, 3: 2}))
     with pytest.raises(ef.InputError, match=r"'tsit5' cannot take this model.*steps"):
         ef.simulate(LINEAR, TIMES, solver="tsit5")
