@@ -20,6 +20,7 @@ from epiframe._version import __version__
 
 # One chunk running and one waiting keep a thread busy; more would only hold memory.
 _CHUNKS_PER_THREAD = 2
+_THREADS_TO_COME = 8
 _starting = threading.Lock()
 
 
@@ -51,6 +52,11 @@ def pack(job: Job, client: Any) -> bytes:
     return packed
 
 
+def capacity(client: Any) -> int:
+    """How many chunks keep the cluster busy. One that is still starting has no workers to count."""
+    return _CHUNKS_PER_THREAD * (sum(client.nthreads().values()) or _THREADS_TO_COME)
+
+
 def outcomes(
     client: Any, packed: bytes, tasks: Iterator[tuple[Any, ...]]
 ) -> Generator[Outcome, None, None]:
@@ -61,7 +67,7 @@ def outcomes(
 
     def top_up() -> None:
         # Counted afresh each time, as a cluster may grow.
-        room = _CHUNKS_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(out)
+        room = capacity(client) - len(out)
         for task in itertools.islice(tasks, max(room, 0)):
             key = (f"sweep-{prefix}", task[0])
             future = client.submit(_work, __version__, packed, pickle.dumps(task), key=key)

@@ -1,6 +1,8 @@
 """What a store was made for, and whether another call asks for the same."""
 
+import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from epiframe._storage import StorageError
 from epiframe._sweep import _probes
 from epiframe._sweep._grid import Grid
 from epiframe._sweep._job import Job
-from epiframe._sweep._options import describe, same
+from epiframe._sweep._options import describe, describe_code, same
 from epiframe._sweep._store import MANIFEST, Store
 from epiframe._version import __version__
 
@@ -31,8 +33,9 @@ def identify(job: Job, grid: Grid) -> dict[str, Any]:
     values = zip(system.params.names, model.theta.tolist(), strict=False)
     return {
         "analysis": job.name,
+        "code": describe_code(job.analysis) if job.unregistered else None,
         "keep": None if job.keep is None else sorted(job.keep),
-        "options": {key: describe(value) for key, value in job.options.items()},
+        "options": {key: describe(_as_file(value)) for key, value in job.options.items()},
         "defaults": {key: describe(value) for key, value in job.defaults().items()},
         "over": grid.identity(),
         "parameters": {name: value for k, (name, value) in enumerate(values) if k not in ruled},
@@ -43,6 +46,14 @@ def identify(job: Job, grid: Grid) -> dict[str, Any]:
         "constants": constants,
         "versions": {"epiframe": __version__, "jax": jax.__version__},
     }
+
+
+def _as_file(value: Any) -> Any:
+    """A string that names a file, such as the `data` of a fit, stands for what the file holds."""
+    named = isinstance(value, str) and ("." in value or os.sep in value)
+    return (
+        Path(value).expanduser() if named and os.path.isfile(os.path.expanduser(value)) else value
+    )
 
 
 def _declarations(model: Model) -> dict[str, Any]:
@@ -92,6 +103,8 @@ def _differences(stored: dict[str, Any], current: dict[str, Any]) -> Iterator[st
     for key, what in (("analysis", "the analysis"), ("keep", "`keep`")):
         if stored[key] != current[key]:
             yield _changed(what, stored, current, key)
+    if stored["analysis"] == current["analysis"] and not same(stored["code"], current["code"]):
+        yield "the code of the analysis, or a variable that it reads, differs"
     # An option that neither call gives may gain a new default, or be new, in an upgrade.
     old, new = (side["defaults"] | side["options"] for side in (stored, current))
     for key in stored["options"] | current["options"]:

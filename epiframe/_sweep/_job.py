@@ -1,5 +1,6 @@
 """The work of one chunk: run the batch, drop what is not wanted, and encode the rest."""
 
+import contextvars
 import functools
 import inspect
 import math
@@ -16,14 +17,16 @@ from epiframe._analysis import _bind, unwrap
 from epiframe._errors import ComputeError, EpiframeError, InputError, recording
 from epiframe._loop import _word
 from epiframe._model import Model
+from epiframe._numerics._compile import in_batch
 from epiframe._simulate import simulate
 from epiframe._sweep import _chunk
 from epiframe._time import read_output_times
 
 # A chunk is small enough to leave memory alone and cost little when lost, and large enough to
-# repay the making of a file. A sweep has several, so that a cluster can share them out.
+# repay the making of a file. A vectorised analysis also has a cost for each call, and may spend
+# more on each run of a small batch, so its chunks are small only to give every worker some.
 _CHUNK_BYTES = 32 << 20
-_VECTORISED_RUNS = (64, 16_384)
+_VECTORISED_RUNS = (8192, 16_384)
 _LOOPED_RUNS = (1, 512)
 _FEWEST_CHUNKS = 16
 # The warning that `Result.finish` gives for a batch; a sweep gives one for all its chunks.
@@ -49,6 +52,8 @@ class Job:
     options: dict[str, Any]
     keep: tuple[str, ...] | None
     numbered: tuple[str, ...]
+    unregistered: bool
+    """Whether the analysis was given as a function, so that its name does not identify it."""
 
     @staticmethod
     def find(name: Any) -> tuple[str, Callable[..., xr.Dataset]]:
@@ -78,8 +83,8 @@ class Job:
             if key not in self.options and declared[key].default is not declared[key].empty
         }
 
-    def chunk_size(self, runs: int) -> int:
-        """The default number of runs in a chunk. No cluster or machine has a say in it."""
+    def chunk_size(self, runs: int, at_once: int) -> int:
+        """The default number of runs in a chunk, if `at_once` chunks can be out at a time."""
         system = self.model.system
         if self.analysis is simulate:
             width = system.states.size + system.flows.size + system.outputs.size
@@ -88,11 +93,14 @@ class Job:
             numbers = 4 * system.states.size**2
         fewest, most = _LOOPED_RUNS if self.looped else _VECTORISED_RUNS
         fitting = max(_CHUNK_BYTES // (8 * (numbers + system.params.size)), 1)
-        return min(max(math.ceil(runs / _FEWEST_CHUNKS), fewest), most, fitting)
+        wanted = max(math.ceil(runs / _FEWEST_CHUNKS), fewest)
+        return min(wanted, most, fitting, math.ceil(runs / at_once))
 
     def run(self, number: int, region: Mapping[str, slice], over: Any) -> Outcome:
         with recording(quiet=True) as warnings:
-            ds, refusals = self._batch(over)
+            context = contextvars.copy_context()
+            context.run(in_batch.set, not self.looped)
+            ds, refusals = context.run(self._batch, over)
         status = _marker(ds, "status", tuple(region))
         words = ds[status].values if status else np.array(["ok"])
         failed = words[words != "ok"].tolist()

@@ -83,6 +83,12 @@ def describe(value: Any, within: tuple[Any, ...] = ()) -> Any:
     return _describe_object(value, inner)
 
 
+def describe_code(function: Any) -> Any:
+    """A function as JSON, or None if a library supplies it."""
+    described = describe(function)
+    return None if described.keys() == {"name"} else described
+
+
 def same(stored: Any, current: Any) -> bool:
     """Whether two descriptions agree. Bytecode counts only between equal versions of Python."""
     if isinstance(stored, dict) and isinstance(current, dict):
@@ -147,7 +153,17 @@ def _is_installed(function: types.FunctionType) -> bool:
     paths = sysconfig.get_paths()
     homes = tuple(paths[key] + os.sep for key in ("stdlib", "purelib", "platlib"))
     package = (function.__module__ or "").partition(".")[0]
-    return function.__code__.co_filename.startswith(homes) or package == "epiframe"
+    return function.__code__.co_filename.startswith(homes) or package in _own_packages()
+
+
+@functools.cache
+def _own_packages() -> frozenset[str]:
+    """epiframe and the plugins that come with it, which an editable install leaves elsewhere."""
+    from importlib.metadata import entry_points
+
+    points = entry_points(group="epiframe")
+    own = (point.module for point in points if point.dist and point.dist.name == "epiframe")
+    return frozenset({"epiframe", *own})
 
 
 def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, Any]:
@@ -160,12 +176,9 @@ def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, An
             outside[name] = cell.cell_contents
         except ValueError:  # not assigned yet
             continue
-    constants = [
-        step.argval
-        for step in steps
-        if step.opcode in dis.hasconst or step.opname == "LOAD_SMALL_INT"
-        if isinstance(step.argval, (numbers.Real, str))
-    ]
+    constants = _atoms(
+        [s.argval for s in steps if s.opcode in dis.hasconst or s.opname == "LOAD_SMALL_INT"]
+    )
     code = [
         (step.opname, inner(step.argval) if step.opcode in dis.hasconst else step.arg)
         if step.opcode not in dis.hasname
@@ -185,9 +198,23 @@ def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, An
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     for step in dis.get_instructions(code):
+        if step.opcode in dis.hasconst and step.arg is not None:
+            # Python 3.11 does not look up the names of keyword arguments.
+            step = step._replace(argval=code.co_consts[step.arg])
         yield step
         if isinstance(step.argval, types.CodeType):
             yield from _instructions(step.argval)
+
+
+def _atoms(constant: Any) -> Iterator[Any]:
+    """The numbers and strings in a constant. Versions of Python differ in how they group them."""
+    if isinstance(constant, slice):
+        constant = constant.start, constant.stop, constant.step
+    if isinstance(constant, (list, tuple, frozenset)):
+        for part in constant:
+            yield from _atoms(part)
+    elif isinstance(constant, (numbers.Real, str)) and not isinstance(constant, bool):
+        yield constant
 
 
 def _describe_object(value: Any, inner: Any) -> dict[str, Any]:

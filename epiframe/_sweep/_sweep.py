@@ -63,11 +63,13 @@ def sweep(
     require_model(model)
     label, analysis = Job.find(name)
     grid = Grid(model, over)
-    job = Job(label, analysis, model, options, _names(keep), grid.numbered)
+    job = Job(label, analysis, model, options, _names(keep), grid.numbered, callable(name))
     job.defaults()
     packed = None if client is None else _cluster.pack(job, client)
-    runs = job.chunk_size(math.prod(grid.shape)) if chunk_size is None else chunk_size
-    blocks = Blocks.of_at_most(whole_number("chunk_size", runs, 1), grid.dims, grid.shape)
+    if chunk_size is None:
+        at_once = 1 if client is None else _cluster.capacity(client)
+        chunk_size = job.chunk_size(math.prod(grid.shape), at_once)
+    blocks = Blocks.of_at_most(whole_number("chunk_size", chunk_size, 1), grid.dims, grid.shape)
     kept = _open(store, job, grid, blocks)
     finished = kept.finished()
     if len(finished) < len(kept.blocks):
