@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
 import epiframe as ef
+from epiframe._cli import main
 from epiframe_inference import fit, fitted
 
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4.0])
@@ -49,7 +50,7 @@ def covers(result, **truth):
 
 def test_boarding_school_by_least_squares():
     result = school()
-    np.testing.assert_allclose(result.estimate, [1.669226, 0.443450], atol=1e-6)
+    np.testing.assert_allclose(result.estimate, [1.669226, 0.443450], rtol=0, atol=5e-7)
     assert result.sum_of_squares == pytest.approx(4121.94, abs=0.005)
     assert result.noise_sd.item() == pytest.approx(np.sqrt(4121.94 / 14), rel=1e-6)
     assert result.aic == pytest.approx(6 + 14 * (np.log(2 * np.pi * 4121.94 / 14) + 1), rel=1e-6)
@@ -59,7 +60,7 @@ def test_boarding_school_by_least_squares():
 
 def test_boarding_school_by_poisson_likelihood():
     result = school(noise="poisson")
-    np.testing.assert_allclose(result.estimate, [1.689435, 0.476116], atol=1e-6)
+    np.testing.assert_allclose(result.estimate, [1.689435, 0.476116], rtol=0, atol=5e-7)
     np.testing.assert_allclose([result.lower[0], result.upper[0]], [1.65975, 1.71965], atol=1e-5)
     expected = stats.poisson.logpmf(IN_BED, sir(1.689435, 0.476116)[1]).sum()
     assert result.aic == pytest.approx(4 - 2 * expected, rel=1e-7)
@@ -185,6 +186,55 @@ def test_rates_and_start_from_incidence_and_prevalence_with_gaps():
     assert result.log_likelihood == pytest.approx(expected, rel=1e-7)
 
 
+def waning_incidence(lag, beta, days):
+    """Infections between `days` when immunity lasts `lag` days, by the method of steps in SciPy."""
+    pieces, state = [], [9990.0, 10.0, 0.0]
+
+    def rates(t, y):
+        past = pieces[-1](t - lag) if pieces else (9990.0, 10.0)
+        infection = beta * y[0] * y[1] / 1e4
+        return [-infection + 0.2 * past[1], infection - 0.2 * y[1], infection]
+
+    for begin in np.arange(0, days[-1] + lag, lag):
+        path = solve_ivp(rates, (begin, begin + lag), state, "DOP853", None, True, rtol=1e-9)
+        pieces, state = [*pieces, path.sol], path.y[:, -1]
+    return np.diff([pieces[int(t // lag)](t)[2] for t in days], prepend=0)
+
+
+def test_a_lag_is_recovered_from_incidence():
+    model = ef.Model(
+        "immunity",
+        ["S", "I"],
+        {"beta": 0.3, "lag": 10.0},
+        flows=[
+            ef.Flow("S", "I", lambda t, y, p: p.beta * y.S * y.I / 1e4, name="infection"),
+            ef.Flow("I", None, lambda t, y, p: 0.2 * y.I),
+            ef.Flow(None, "S", lambda t, y, p: 0.2 * y.recovered),
+        ],
+        delays={"recovered": ef.Delay("I", "lag")},
+        initial={"S": 9990, "I": 10},
+    )
+    days = np.arange(2.0, 121, 2)
+    data = table(days, n=np.random.default_rng(0).poisson(waning_incidence(27.3, 0.55, days)))
+    bounds = {"beta": (0.2, 1.5), "lag": (5, 60)}
+    result = fit(model, data, {"n": "infection"}, bounds, "poisson", start=0)
+    assert covers(result, beta=0.55, lag=27.3)
+    assert (result.upper - result.lower < [0.01, 0.5]).all()
+    beta, lag = result.estimate.values
+    np.testing.assert_allclose(result.fitted[0], waning_incidence(lag, beta, days), rtol=1e-4)
+
+
+def test_the_command_line_fits_a_file(tmp_path, capsys):
+    rows = [f"{date:%d %b %Y},{count:.0f}" for date, count in zip(DATES, IN_BED, strict=True)]
+    (path := tmp_path / "a.csv").write_text("\n".join(["Date,In Bed", *rows]))
+    options = ['observe={"in bed": "I"}', f"estimate={RATES}", "start=1978-01-21"]
+    model = ["sir", "--set", "N=763", "--initial", "S=762", "--initial", "I=1"]
+    main(["analyse", "fit", *model, "-o", str(tmp_path / "fit.nc"), f"data={path}", *options])
+    assert "1.66922" in capsys.readouterr().out
+    estimates = ef.load(tmp_path / "fit.nc").estimate
+    np.testing.assert_allclose(estimates, [1.669226, 0.443450], rtol=0, atol=5e-7)
+
+
 @pytest.mark.parametrize(("size", "unit"), [(1e-6, 1.0), (1e7, 86400.0)])
 def test_units_do_not_matter(size, unit):
     model = ef.model("sir", N=763 * size).with_initial(S=762 * size, I=size)
@@ -231,6 +281,14 @@ def test_a_file_with_dates(tmp_path):
     np.testing.assert_array_equal(band.dimension_values(2), result.fitted_upper[0])
 
 
+def test_a_schedule_by_date_is_fitted_and_kept():
+    model = school_model().with_params(beta=ef.Schedule({"1978-01-22": 1.7, "1978-01-26": 0.9}))
+    data = ef.simulate(model.with_params(gamma=0.45), DATES)
+    result = fit(model, data, {"I": "I"}, {"gamma": (0.05, 2)})
+    assert result.estimate.item() == pytest.approx(0.45, rel=1e-6)
+    xr.testing.assert_allclose(ef.simulate(fitted(model, result), DATES), data)
+
+
 def test_a_doubt_in_a_file_names_the_option_of_fit(tmp_path):
     (path := tmp_path / "a.csv").write_text("date,n\n01/02/1978,3\n02/02/1978,-8")
     with pytest.raises(ef.InputError, match=r"ambiguous.*table=\{'dayfirst'"):
@@ -248,7 +306,11 @@ def test_a_data_frame_or_a_mapping_will_do():
 
 def test_a_batch_of_fits():
     result = school(estimate={"beta": (0.1, 5)}, over={"gamma": [0.3, 0.443450]})
-    assert result.estimate[1, 0] == pytest.approx(1.669226, abs=1e-6)
+    for gamma, beta in zip(result.gamma.values, result.estimate[:, 0].values, strict=True):
+        best = optimize.minimize_scalar(
+            lambda b, gamma=gamma: np.sum((sir(b, gamma)[1] - IN_BED) ** 2), (1.5, 1.7)
+        )
+        assert beta == pytest.approx(best.x, rel=2e-6)
     assert result.aic[0] > result.aic[1]
     assert fitted(school_model(), result.isel(gamma=0)).params["gamma"] == 0.3
     with pytest.raises(ef.InputError, match=r"isel\(gamma=0\)"):
@@ -312,7 +374,7 @@ def test_runs_that_blow_up_are_stepped_round():
     options = {"data": table(n=1 / (1 - 0.06 * DAYS)), "observe": {"n": "x"}, "start": 0}
     result = fit(model.with_initial(x=1), estimate={"a": (0.01, 2)}, **options)
     assert result.estimate.item() == pytest.approx(0.06, rel=1e-6)
-    with pytest.raises(ef.ComputeError, match="any start.*blows up"):
+    with pytest.raises(ef.ComputeError, match=r"any start.*blows up"):
         fit(model.with_initial(x=1), estimate={"a": (0.5, 2)}, **options)
 
 

@@ -60,7 +60,8 @@ def _warn_of_other_values(model: ef.Model, fit: xr.Dataset, applied: list[str]) 
             theta[params.index(name)] = value
     for name in applied:
         theta[params.index(name)] = model.theta[params.index(name)]
-    if changed := [params.names[k] for k in np.flatnonzero(theta != model.theta)]:
+    differs = (theta != model.theta)[: params.size]  # schedules follow, with NaN for their dates
+    if changed := [params.names[k] for k in np.flatnonzero(differs)]:
         ef.warn(
             f"The fit was made with other values of {', '.join(changed)} than this model has. "
             "Pass the model that was fitted, and change the result with with_params."

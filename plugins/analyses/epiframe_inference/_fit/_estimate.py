@@ -8,7 +8,14 @@ import numpy as np
 from epiframe_inference._fit._likelihood import Point
 from epiframe_inference._fit._noise import Array
 from epiframe_inference._fit._profile import BetterFitError, End, confounded, interval_end
-from epiframe_inference._fit._search import NEGLIGIBLE_GAIN, Found, Mask, Objective, minimise
+from epiframe_inference._fit._search import (
+    NEGLIGIBLE_GAIN,
+    Found,
+    Mask,
+    Objective,
+    minimise,
+    polish,
+)
 
 _MAX_RESTARTS = 5
 _SAME_PLACE = 1e-2  # of the box
@@ -45,6 +52,7 @@ def estimate_from(objective: Objective, searches: list[Found], level: float | No
     leader = min((found.point for found in searches), key=lambda point: point.cost)
     for _ in range(_MAX_RESTARTS):
         found = minimise(objective, leader)
+        found = found._replace(point=polish(objective, found.point))
         try:
             return _judged(objective, found, searches, level)
         except BetterFitError as better:

@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 FINE_GAIN = 1e-8
 NEGLIGIBLE_GAIN = 1e-3
 MAX_STEPS = 200
+_POLISHED, _POLISHING_STEPS = 1e-14, 4
 _FIRST_RADIUS = 0.2  # of the box: a longer first step tends to leap over the valley
 _CHECK_RADIUS = 0.01
 _RESOLUTION = 1e-7  # of the box: the solver's error hides shorter steps
@@ -65,6 +66,28 @@ def minimise(
             learnt = _learn(learnt, step, trial.gradient - point.gradient - information @ step)
             point = trial
     return Found(point, _is_minimum(point, information, information + learnt, free))
+
+
+def polish(objective: Objective, point: Point) -> Point:
+    """The last digits of a minimum, by Newton's method on the gradient.
+
+    So near to it, the solver's error hides what a step gains, but not what is left to gain.
+    """
+    free, curvature = np.ones(len(point.place), bool), point.information
+    step = _feasible_step(point, curvature, free, _CHECK_RADIUS)
+    for _ in range(_POLISHING_STEPS):
+        if not _POLISHED < (left := _gain(point, curvature, step)) < NEGLIGIBLE_GAIN:
+            break
+        trial = objective(_advance(point.place, step))
+        if not trial.cost < point.cost + NEGLIGIBLE_GAIN:
+            break
+        step = trial.place - point.place
+        curvature = _learn(curvature, step, trial.gradient - point.gradient)
+        step = _feasible_step(trial, curvature, free, _CHECK_RADIUS)
+        if not _gain(trial, curvature, step) < left:
+            break
+        point = trial
+    return point
 
 
 def gain_past_bounds(point: Point, free: Mask) -> float:

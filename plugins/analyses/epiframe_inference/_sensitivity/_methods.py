@@ -158,7 +158,9 @@ def _summarise(result: ef.Result, runs: Runs, results: np.ndarray) -> None:
         raise ef.ComputeError(f"No index can be computed. {runs.account()} {runs.reason}".strip())
     title, units = runs.labels["long_name"], runs.labels.get("units", "")
     result.add("mean", [], np.nanmean(results), f"mean of {title}", units)
-    result.add("deviation", [], np.nanstd(results), f"standard deviation of {title}", units)
+    size = np.nanmax(np.abs(results)) or 1.0  # which keeps the squares in range
+    deviation = size * np.nanstd(results / size)
+    result.add("deviation", [], deviation, f"standard deviation of {title}", units)
 
 
 def _check_defined(estimate: Estimate, results: np.ndarray) -> None:
