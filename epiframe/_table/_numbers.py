@@ -82,7 +82,10 @@ def _unproven_mark(column: Column, doubtful: list[int], separator: str | None) -
     if separator == "," and plain and whole < 1000:
         return "."
     # Counts that pass from 950 to 1.020 have grown by a tenth, not shrunk a thousandfold.
-    if separator == "," or least / math.sqrt(1000) < whole < 1000:
+    grown = least / math.sqrt(1000) < whole
+    # Whatever writes the number 3 bare would not write 2.25 as 2.250.
+    padded = bool(plain) and any(as_text(column.cells[index]).endswith("0") for index in doubtful)
+    if separator == "," or ((grown or padded) and whole < 1000):
         warn(
             f"In the table, {column.at(doubtful[0])} was read as {number(first, other):g}, "
             f"with a thousands separator. Give decimal={other!r} to confirm that, "

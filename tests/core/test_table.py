@@ -224,6 +224,7 @@ def test_values(read, text, options, expected):
     ("text", "message", "expected"),
     [
         ("day;n\n1;950\n2;1.020", "thousands separator.*decimal=", [950, 1020]),
+        ("day\tn\n1\t3\n2\t1,076\n3\t2,250", "thousands separator.*decimal=", [3, 1076, 2250]),
         ("day,n\n1,-\n2,4", "dash for zero", [np.nan, 4]),
         ("x,n\n0,5\n1,9\n3,4\n7,2", "'x'.*taken as the time", [5, 9, 4, 2]),
     ],
