@@ -73,7 +73,7 @@ ef.save(paths, RESULTS / "paths.nc")
 delayed = {f"{name}, 1 stage": roots for name, roots in one_stage.items()}
 delayed["defaults, 2 stages"] = two_stages
 curves = [
-    roots.eigenvalue_real.isel(tau=slice(1, None)).rename(name).assign_attrs(long_name=name)
+    roots.eigenvalue_real.isel(tau=slice(1, None)).assign_attrs(long_name=name)
     for name, roots in delayed.items()
 ]
 branch = branch.swap_dims(point="tau").sortby("tau")
@@ -94,7 +94,7 @@ figure = (
     )
     + plotting.lines(
         [
-            paths.infected.sel(tau=tau).rename(str(tau)).assign_attrs(long_name=f"τ = {tau:g}")
+            paths.infected.sel(tau=tau).assign_attrs(long_name=f"τ = {tau:g}")
             for tau in paths.tau.values
         ],
         paths.time,

@@ -79,7 +79,7 @@ for name, reached, theory in [
 
 
 def by_rate(array):
-    return [array.sel(c=c).rename(str(c)).assign_attrs(long_name=f"c·r = {c}") for c in rates]
+    return [array.sel(c=c).assign_attrs(long_name=f"c·r = {c}") for c in rates]
 
 
 parts = xr.Dataset({"real": growth, "imaginary": frequency})

@@ -31,7 +31,8 @@ for stages, shape in SHAPES.items():
     ef.save(branch, RESULTS / f"branch_{name}.nc")
 
     branch = branch.swap_dims(point="tau").sortby("tau")
-    growth = branch.eigenvalue_real.isel(mode=0).interp(tau=taus)
+    # Only complex roots are waves. The real root -μ, of births and deaths, would hide them.
+    growth = branch.eigenvalue_real.where(branch.eigenvalue_imag != 0).max("mode").interp(tau=taus)
     waves.append(path.I.assign_attrs(long_name=shape))
     growth_rates.append(growth.assign_attrs(long_name=shape))
 
@@ -52,8 +53,8 @@ figure = plotting.lines(
 ) + plotting.lines(
     growth_rates,
     growth_rates[0].tau,
-    "Growth of small waves round the endemic state: above 0, epidemics recur",
-    ylabel="rightmost root, real part (1/day)",
+    "Growth of waves round the endemic state: above 0, they recur",
+    ylabel="rightmost complex root, real part (1/day)",
     logx=True,
     ylim=(-0.04, 0.015),
 )

@@ -4,6 +4,7 @@ Each runs to t = 1000 with 1,000 outputs. JiTCDDE runs at rtol 1e-8; epiframe ru
 tolerance, in quarter decades, at which its error is no larger. Errors are against epiframe's
 implicit method at 1e-13, which JiTCDDE at 1e-12 must confirm. JiTCDDE compiles once, with the lag
 as a control parameter, and is given its past, discontinuities and outputs in its fastest way.
+The first result is also timed beside JiTCDDE's default compilation, which simplifies with SymPy.
 
 Run it with `python tests/benchmarks/bench_delay.py`; it needs a C compiler.
 """
@@ -48,6 +49,8 @@ class Ours:
 
 
 class Peer:
+    COMPILATION = (("simplify", False), ("do_cse", False))
+
     def __init__(self, name):
         import symengine
         from jitcdde import jitcdde, t, y
@@ -62,7 +65,7 @@ class Peer:
             rates, self.past = [0.2 * y(0, t - tau) / (1 + y(0, t - tau) ** 10) - 0.1 * y(0)], [1.2]
         longest = BATCH[name].max()
         self.dde = jitcdde(rates, control_pars=[tau], max_delay=longest, verbose=False)
-        self.dde.compile_C(simplify=False, do_cse=False)
+        self.dde.compile_C(**dict(self.COMPILATION))
 
     def run(self, lag, rtol):
         dde = self.dde
@@ -77,6 +80,10 @@ class Peer:
 
     def batch(self, lags, rtol):
         return [self.run(lag, rtol) for lag in lags]
+
+
+class DefaultPeer(Peer):
+    COMPILATION = ()
 
 
 def seconds(function, *arguments):
@@ -133,6 +140,8 @@ def main():
         rtol, errors = equal_error(ours, peer, [lag])
         own, theirs = cold("Ours", name, rtol), cold("Peer", name, PEER_RTOL)
         row("first result, compilation included", own, theirs, errors, 1)
+        theirs = cold("DefaultPeer", name, PEER_RTOL)
+        row("the same, beside JiTCDDE's default compilation", own, theirs, errors, 1)
         own, theirs = (
             np.median([seconds(side.run, lag, tolerance) for _ in range(REPEATS)])
             for side, tolerance in ((ours, rtol), (peer, PEER_RTOL))
