@@ -47,7 +47,8 @@ def formulas(
     p = {field.name: np.zeros(field.shape) for field in params}
     program, shape = jax.make_jaxpr(traced, return_shape=True)(0.0, y, p)
     names = [(name, _ATOM) for name in ("t", *sorted(y), *sorted(p))]
-    return jax.tree.structure(shape).unflatten([text for text, _ in _write(program, names, terms)])
+    texts = [text for text, _ in _write(program, names, terms)]
+    return jax.tree.unflatten(jax.tree.structure(shape), texts)
 
 
 def _write(program: core.ClosedJaxpr, arguments: list[Text], terms: dict[str, str]) -> list[Text]:

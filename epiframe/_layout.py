@@ -93,6 +93,7 @@ class Layout:
     def unpack(self, vector: Any) -> dict[str, Any]:
         """Split the last axis of a NumPy or JAX array into named arrays."""
         parts, start = {}, 0
+        part: Any
         for field in self:
             stop = start + math.prod(field.shape)
             if isinstance(vector, np.ndarray):

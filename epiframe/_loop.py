@@ -72,7 +72,7 @@ def _stack(result: Result, done: dict[int, xr.Dataset], count: int, rows: str | 
         values = np.full(shape, _PADDING.get(dtype.kind, np.nan), dtype)
         for row, part in parts.items():
             part = part.transpose(*longest.dims)
-            values[(row, *map(slice, part.shape))] = part.values
+            values[row, ...][tuple(map(slice, part.shape))] = part.values
         # A count has no value to spare for a run that failed.
         if dtype.kind == "i" and not longest.dims and len(parts) < count:
             values = np.where(np.isin(np.arange(count), list(parts)), values, np.nan)

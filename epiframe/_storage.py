@@ -51,7 +51,8 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
         raise InputError(f"save takes a Dataset and then a path, but got {type(ds).__name__}.")
     # Encodings left by an earlier file would cut longer strings short.
     clean = ds.drop_encoding()
-    for item in (clean, *clean.variables.values()):
+    items: list[Any] = [clean, *clean.variables.values()]
+    for item in items:
         item.attrs = {key: _storable(value) for key, value in item.attrs.items()}
     with replacing(path) as temporary:
         clean.to_netcdf(temporary, engine="netcdf4")

@@ -124,7 +124,7 @@ class Frozen:
 
     def __call__(self, *arguments: Any) -> Any:
         floats = [jnp.asarray(argument, dtype=np.float64) for argument in arguments]
-        return self._tree.unflatten(core.jaxpr_as_fun(self.program)(*floats))
+        return jax.tree.unflatten(self._tree, core.jaxpr_as_fun(self.program)(*floats))
 
     def reads(self, position: int) -> bool:
         """Whether the result depends on the argument at `position`."""

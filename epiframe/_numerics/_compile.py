@@ -54,7 +54,7 @@ def compile_loop(
             results, witness = _as_one_kernel(program, leaves)
         else:
             results, witness = core.jaxpr_as_fun(program)(*leaves), None
-        return jax.tree.structure(shape).unflatten(results), witness
+        return jax.tree.unflatten(jax.tree.structure(shape), results), witness
 
     def compiled(*arguments: Any) -> Any:
         key = tuple(arguments[k] for k in static)

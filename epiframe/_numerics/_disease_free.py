@@ -141,7 +141,7 @@ def generic_state(steady: Steady, scale: Any, seed: int = 0) -> jax.Array:
 
 
 def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, Any, Any]:
-    """Which states each infected one draws from, which infected feed it, and if it is infected into."""
+    """For each infected state: what it draws from, which infected feed it, and if cases enter."""
     system, y = steady.system, generic_state(steady, scale)
     infected = system.infected
     jacobian = jax.jit(jax.jacfwd(lambda y: steady.rates(y, theta)))

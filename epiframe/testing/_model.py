@@ -76,7 +76,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
 
 
 def _slips(steady: Steady, y: Any, theta: Any) -> tuple[Any, Any]:
-    """Which states fall when each alone is at its lower bound, and which have negative incidence."""
+    """Which states fall when each is at its lower bound, and which have negative incidence."""
     lower = steady.system.states.lower
     emptied = jax.numpy.where(np.diag(np.isfinite(lower)), lower, y)
     rates = jax.vmap(lambda y: steady.rates(y, theta))(emptied).diagonal()

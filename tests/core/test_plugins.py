@@ -14,7 +14,8 @@ def multiples(model, limit=1.0):
     values = np.arange(beta, limit, beta)
     if len(values) > 2:
         ef.warn("Many.")
-    return xr.Dataset({"value": ("row", values), "start": model.initial["I"], "word": "x" * len(values)})
+    more = {"start": model.initial["I"], "word": "x" * len(values)}
+    return xr.Dataset({"value": ("row", values), **more})
 
 @ef.hookimpl
 def epiframe_analyses():
@@ -37,7 +38,7 @@ def test_a_plain_function_gets_over_with_padding_and_status(install_plugin):
 
 
 def test_unknown_names_list_the_near_ones():
-    with pytest.raises(ef.InputError, match="Unknown model 'SIR'. Did you mean 'sir'"):
+    with pytest.raises(ef.InputError, match=r"Unknown model 'SIR'\. Did you mean 'sir'"):
         ef.model("SIR")
     with pytest.raises(ef.InputError, match="Did you mean 'response'"):
         ef.model("carriers", respons="sigmoid")

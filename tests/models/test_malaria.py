@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import fsolve
 
 import epiframe as ef
 
@@ -15,10 +14,7 @@ def rates(model):
 
 
 def reproduction_number(model):
-    system, zero = model.system, np.zeros(model.system.states.size)
-    new = jax.jit(jax.jacfwd(lambda y: system.new_infections(0.0, y, model.theta)))(zero)
-    lost = new - jax.jit(jax.jacfwd(rates(model)))(zero)
-    return np.abs(np.linalg.eigvals(np.asarray(new) @ np.linalg.inv(lost))).max()
+    return ef.analyse("r0", model).reproduction_number.item()
 
 
 @pytest.mark.parametrize(
@@ -62,7 +58,8 @@ def test_scenarios_give_their_thresholds_and_endemic_states(
     assert reproduction_number(model) == pytest.approx(without, rel=1e-9)
     model = model.with_params(repellent=MOST_REPELLENT[scenario])
     assert reproduction_number(model) == pytest.approx(with_most, rel=1e-9)
-    found = fsolve(rates(model), 1.1 * np.array(endemic), xtol=1e-12)
+    steady = ef.analyse("equilibria", model)
+    (found,) = np.c_[steady.humans, steady.mosquitoes][steady.stable]
     np.testing.assert_allclose(found, endemic, rtol=1e-7, atol=1e-12)
 
 
@@ -109,11 +106,12 @@ def test_a_patch_with_nobody_in_it_infects_no_mosquito():
 def test_ross():
     model = ef.model("ross")
     assert reproduction_number(model) == pytest.approx(1.4198591479, rel=1e-9)
-    assert reproduction_number(model.with_params(mosquito_count=99206.349206)) == pytest.approx(1)
+    edge = ef.analyse("threshold", model, param="mosquito_count", bounds=(0, 1e6))
+    assert edge.value == pytest.approx(99206.349206, rel=1e-9)
     # Insecticide that doubles the death rate halves the square of R0.
     halved = reproduction_number(model.with_params(insecticide=0.1)) ** 2
     assert halved == pytest.approx(1.4198591479**2 / 2)
-    end = ef.simulate(model, [0, 3000], rtol=1e-10).isel(time=-1)
+    end = ef.analyse("equilibria", model).isel(equilibrium=1)
     np.testing.assert_allclose(
         [end.humans, end.mosquitoes], [0.4756554307, 0.0539965986], rtol=1e-7
     )

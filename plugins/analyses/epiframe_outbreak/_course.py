@@ -12,7 +12,7 @@ from epiframe_outbreak._peak import locate
 
 SAMPLES = 401
 _GROWTH, _MOST_ROUNDS = 4.0, 22
-# As shares of their largest values: infection that is gone, and a change in the states that is none.
+# As shares of their largest values: infection that is gone, and a change that is none.
 _GONE, _STILL = 1e-11, 1e-9
 # With this many waves that do not die down, an infection is taken to recur for ever.
 _WAVES = 24

@@ -151,33 +151,6 @@ def test_hiv():
         assert ds.eigenvalue_real[1, 0] == pytest.approx(rightmost, abs=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("keywords", "repellent", "numbers", "endemic"),
-    [
-        ({}, [0.15, 0.3], [1.1579502660, 1.0127237421], [0.0125219532, 0.021433456, 0.0034681567, 0.0048762596]),
-        ({"stay": 1}, [0.15, 0.3], [1.1820812287, 1.0260465065], [0, 0.0409992578, 0, 0.0095171398]),
-        ({"scenario": 2}, [0.39, 0.12], [1.3907475574, 1.3283904034], [0.0328004774, 0.3681036566, 0.0207560679, 0.1063741153]),
-        ({"scenario": 3}, [0.35, 0.3], [1.1929761327, 1.0527222104], [0.0660086093, 0.0657642651, 0.0213372761, 0.0400602822]),
-        ({"scenario": 3, "stay_B": 0.97}, [0.35, 0.3], [1.3731905332, 1.1921785154], [0.265232731, 0.0753818766, 0.072353419, 0.0471123263]),
-    ],
-)  # fmt: skip
-def test_malaria(keywords, repellent, numbers, endemic):
-    model = ef.model("ross_macdonald", **keywords)
-    ds = r0(model, over={"repellent": [[0, 0], repellent]})
-    np.testing.assert_allclose(ds.reproduction_number, numbers, rtol=1e-9)
-    ds = equilibria(model.with_params(repellent=repellent))
-    stable = ds.isel(equilibrium=ds.stable.values)
-    np.testing.assert_allclose(np.c_[stable.humans, stable.mosquitoes], [endemic], atol=1e-9)
-
-
-def test_ross():
-    model = ef.model("ross")
-    assert r0(model).reproduction_number == pytest.approx(1.4198591479, rel=1e-9)
-    assert threshold(model, "mosquito_count", (0, 1e6)).value == pytest.approx(99206.349206)
-    ds = equilibria(model)
-    np.testing.assert_allclose([ds.humans[1], ds.mosquitoes[1]], [0.4756554307, 0.0539965986], 1e-9)
-
-
 def test_fifty_patches_agree_with_a_simulation():
     model = ef.model("ross_macdonald", patches=50, biting=np.linspace(0.1, 0.25, 50))
     ds, number = equilibria(model), r0(model).reproduction_number
