@@ -15,6 +15,7 @@ def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
     from bokeh.core.validation import warnings
     from bokeh.core.validation.check import silenced
     from bokeh.document import Document
+    from bokeh.models import Plot
     from bokeh.resources import INLINE
     from panel.io.embed import embed_state
     from panel.io.model import add_to_doc
@@ -27,6 +28,8 @@ def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
     with pn.config.set(embed=sliding), silenced(warnings.FIXED_SIZING_MODE):
         root = pane.layout.get_root(document, Comm())
         _inline_stylesheets(root)
+        for panel in root.select({"type": Plot}):
+            panel.output_backend = "canvas"  # WebGL leaves specks on flat stretches of a line.
         if sliding:
             embed_state(pane.layout, root, document, _ALL_FRAMES, _ALL_FRAMES, progress=False)
         else:

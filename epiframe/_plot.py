@@ -110,7 +110,11 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
             for key, a in zip("xyz", (x, y, part), strict=True)
         ]
         cells = x.values, y.values, np.where(np.isfinite(values), values, np.nan)
-        mesh = hv.QuadMesh(cells, axes[:2], axes[2])
+        even = all(
+            a.dtype.kind != "M" and np.allclose(np.diff(a), np.diff(a)[0], 1e-6, 0)
+            for a in cells[:2]
+        )
+        mesh = (hv.Image if even else hv.QuadMesh)(cells, axes[:2], axes[2])
         looks = {"cmap": "viridis", "colorbar": True, "clabel": axes[2].label, "tools": ["hover"]}
         return plotting.style(mesh, title, **looks)
 

@@ -64,7 +64,11 @@ def elements(arrays: Iterable[xr.DataArray], keep: Sequence[Any]) -> dict[str, x
         for place in itertools.product(*(range(array.sizes[dim]) for dim in dims)):
             labels = [str(array[dim].values[k]) for dim, k in zip(dims, place, strict=True)]
             part = array.isel(dict(zip(dims, place, strict=True)), drop=True)
-            long_name = ", ".join([str(array.attrs.get("long_name", array.name)), *labels])
+            told = [
+                f"{dim} {text}" if array[dim].dtype.kind in "iuf" else text
+                for dim, text in zip(dims, labels, strict=True)
+            ]
+            long_name = ", ".join([str(array.attrs.get("long_name", array.name)), *told])
             name = "_".join([str(array.name), *labels])
             parts[name] = part.rename(name).assign_attrs(long_name=long_name)
     return parts
@@ -102,13 +106,16 @@ def table(columns: Mapping[str, Sequence[Any]], title: str) -> Any:
 
 def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options: Any) -> Any:
     """One curve against `x` for each element of each array, with a legend and hover."""
-    hv, parts = _holoviews(), list(elements(arrays, x.dims).values())
+    hv, arrays = _holoviews(), list(arrays)
+    parts = [part for array in arrays for part in elements([array], x.dims).values()]
     units = {part.attrs.get("units", "") for part in parts}
-    y_label = label(parts[0]) if len(parts) == 1 else (len(units) == 1 and units.pop()) or "value"
+    y_label, shared = (len(units) == 1 and units.pop()) or "value", ""
+    if len(arrays) == 1:  # The axis has its name, so the legend needs only the labels.
+        y_label, shared = label(arrays[0]), f"{arrays[0].attrs.get('long_name', arrays[0].name)}, "
     axes = hv.Dimension("x", label=label(x)), hv.Dimension("y", label=y_label)
     curves = []
     for k, part in enumerate(parts):
-        text = str(part.attrs["long_name"])
+        text = str(part.attrs["long_name"]).removeprefix(shared)
         dash, colour = divmod(k, len(COLOURS))
         curve = hv.Curve((x.values, part.values.astype(float)), *axes, label=text)
         curves.append(

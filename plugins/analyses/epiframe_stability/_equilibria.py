@@ -137,8 +137,8 @@ def _find_block(
         return (), 0
     roots, continuum = collapse(steady, region, roots, y0)
     # Rounded, so that round-off does not decide the order of equal values.
-    keys = np.float32(roots.y / region.scale[roots.run])
-    infection = np.float32(roots.y[:, steady.system.infected].sum(axis=1))
+    keys = (roots.y / region.scale[roots.run]).astype(np.float32)
+    infection = roots.y[:, steady.system.infected].sum(axis=1).astype(np.float32)
     order = np.lexsort((*keys.T[::-1], infection, roots.run))
     roots = roots.take(order)
     verdicts = classify(steady, region, roots, continuum[order], modes)
@@ -165,5 +165,6 @@ def _pad(pieces: list[tuple[np.ndarray, ...]], count: int, size: int, outputs: i
     )
     for run, rank, *columns in pieces:
         for target, column in zip(table, [np.ones(len(run), bool), *columns], strict=True):
-            target[(run, rank, *map(slice, column.shape[1:]))] = column
+            place: Any = (run, rank, *map(slice, column.shape[1:]))
+            target[place] = column
     return table

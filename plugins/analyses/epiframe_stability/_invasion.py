@@ -181,7 +181,7 @@ def _with_state(
 
 
 def perron(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The left and right vectors of each matrix's rightmost eigenvalue, and whether it is simple."""
+    """The left and right vectors of each matrix's rightmost eigenvalue, and if it is simple."""
     matrix, rows = np.nan_to_num(matrix), np.arange(len(matrix))
     vectors = []
     for side in (matrix.mT, matrix):

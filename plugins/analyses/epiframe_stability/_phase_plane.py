@@ -103,6 +103,9 @@ def _field(model: ef.Model, plane: Section, steady: bool, points: np.ndarray) ->
         free = np.full(states.shape, np.inf)
         region = region._replace(part=part, lower=-free, upper=free)
         states = newton(Steady(model.system), region, states[:, None])[:, 0]
+        # Below its bound, a state would have come to rest only by passing through infinity.
+        below = states < model.system.states.lower - _OFFSET * region.scale
+        states[:, plane.held] = np.where(below, np.nan, states)[:, plane.held]
     return np.asarray(_rates(model.system, states, model.theta))[:, plane.axes]
 
 

@@ -71,7 +71,7 @@ def equilibria_over(ds: xr.Dataset) -> Any:
     ds = _rows(ds)
     dims, stable, found = _over(ds), named(ds, "stable"), named(ds, "found")
     if len(dims) > 1:
-        rows = found.dims[-1]
+        rows = found.dims[-1:]
         return _only(
             ds,
             "number of equilibria",
@@ -130,9 +130,12 @@ def basins(ds: xr.Dataset) -> Any:
     starts = [name for name in ds.coords if str(name).startswith("initial_")]
     plane = dims[:2] if len(dims) > 1 or len(starts) < 2 else starts[:2]
 
+    reached = np.unique(attractor.values[attractor.values >= 0])
+    colours = {k: COLOURS[n % 7] for n, k in enumerate(reached)} | {-1: COLOURS[7]}
+
     def draw(ds: xr.Dataset) -> Any:
-        index = named(ds, "attractor")
-        arrays = xr.broadcast(index, *(ds[name] for name in plane), index)
+        ends = named(ds, "attractor")
+        arrays = xr.broadcast(ends, *(ds[name] for name in plane), ends)
         index, x, y = (array.values.ravel() for array in arrays[:3])
         axes = [hv.Dimension(key, label=label(a)) for key, a in zip("xy", arrays[1:], strict=False)]
         names = dict(enumerate(_names(ds))) if shared else {}
@@ -142,7 +145,7 @@ def basins(ds: xr.Dataset) -> Any:
                 (x[index == k], y[index == k]),
                 axes,
                 label="no equilibrium" if k < 0 else names.get(k, f"equilibrium {k}"),
-            ).opts(color=COLOURS[k % 8], marker="square", size=size, tools=["hover"])
+            ).opts(color=colours[k], marker="square", size=size, tools=["hover"])
             for k in np.unique(index).astype(int)
         ]
         square = {"frame_width": 440, "frame_height": 440}

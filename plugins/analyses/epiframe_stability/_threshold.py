@@ -39,7 +39,7 @@ def threshold(
     Args:
         model: A model with infected states and constant parameters.
         param: A scalar parameter, or one element of an array.
-        bounds: The range to search. Of several thresholds, the nearest to the model's value is used.
+        bounds: The range to search. Of several thresholds, the one nearest the model's is used.
         at: The disease-free state to use, as in `r0`.
         over: Other parameters or starting values to vary.
 
@@ -125,7 +125,7 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
         raise ef.InputError(f"{param!r} is the parameter to search, so `over` cannot vary it too.")
     low, high = params.check(param, read_range("`bounds`", bounds), (2,))
     even = np.linspace(low, high, _SAMPLES + 1)
-    steps = np.geomspace(max(low, 1e-9 * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []
+    steps: Any = np.geomspace(max(low, 1e-9 * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []
     return int(place), np.unique(np.append(even, steps))
 
 
