@@ -14,6 +14,12 @@ _CHUNK_VALUES, _LARGEST_CHUNK = 200_000, 64
 _integrate_one = compile_loop(integrate, static_argnums=(0, 1))
 
 
+def _time_last(*arguments: Any) -> tuple[Any, ...]:
+    """Each state's path in one stretch of memory, where it is checked and saved far faster."""
+    y, *rest = integrate(*arguments)
+    return y.T, *rest
+
+
 class RungeKutta(ef.Solver):
     differentiable = True
 
@@ -27,7 +33,8 @@ class RungeKutta(ef.Solver):
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
         values = len(problem.times) * problem.y0.shape[1]
         chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LARGEST_CHUNK))
-        return ef.Solution(*map_runs(integrate, *self._arguments(problem), chunk))
+        y, *rest = map_runs(_time_last, *self._arguments(problem), chunk)
+        return ef.Solution(y.swapaxes(1, 2), *rest)
 
     def _arguments(self, problem: ef.Problem) -> tuple[Any, Any, Any]:
         controls = (problem.rtol, problem.max_step, problem.max_steps, problem.may_yield)
