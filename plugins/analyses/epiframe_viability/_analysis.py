@@ -81,21 +81,21 @@ def viability(
         )
     kernel = solve(problem, scheme, discount, list(axes), afford, report)
     report.close("done")
-    _warn(kernel, axes)
+    _warn(kernel, axes, scheme)
     return _label(model, axes, list(controls), kernel)
 
 
 def _bytes(shape: list[int], levers: int, values: int, scheme: str) -> float:
     """The peak memory of a solve that tries so many `values` of the controls."""
     d = len(shape)
-    moves, work = values * (4 * d + 14), 24 * d + 28 * levers + 60
+    moves, work = values * (4 * d + 18), 24 * d + 28 * levers + 60
     needed = float(prod(shape)) * (moves + work)
     if scheme == "weno5":
         needed += 8.0 * prod(n + 6 for n in shape) + 5.0 * prod(shape) * values * d
     return needed
 
 
-def _warn(kernel: "Kernel", axes: Mapping[str, Array]) -> None:
+def _warn(kernel: "Kernel", axes: Mapping[str, Array], scheme: str) -> None:
     if kernel.doubts:
         ef.warn(
             f"The viability kernel did not converge: {'; '.join(kernel.doubts)}. Compare it with "
@@ -104,10 +104,13 @@ def _warn(kernel: "Kernel", axes: Mapping[str, Array]) -> None:
     if kernel.astray.any():
         index = np.unravel_index(kernel.astray.argmax(), [len(v) for v in axes.values()])
         where = ", ".join(f"{n} = {axes[n][i]:.4g}" for n, i in zip(axes, index, strict=True))
+        rule = "the margin and the policy are those of the nearest point on it"
+        if scheme == "comparison":
+            rule = "the system was not tested for being cooperative"
         ef.warn(
             f"Paths leave the grid before they break the constraint, from {kernel.astray.sum():,} "
-            f"nodes such as {where}. Off the grid the margin and the policy are those of the "
-            "nearest point on it, which may change the answer. Widen the grid."
+            f"nodes such as {where}. Off the grid {rule}, which may change the answer. "
+            "Widen the grid."
         )
     if kernel.safe_share < 1 - FAILURES:
         ef.warn(

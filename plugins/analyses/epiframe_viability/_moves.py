@@ -32,16 +32,25 @@ FINAL = -1.0
 
 @dataclass(frozen=True)
 class Moves:
-    """`table[node, control]` holds the end of a move, in cells, and then its peak."""
+    """`table[node, control]` holds the end of a move, in cells, and then its peak.
+
+    `duration` is None where each move lasts as long as suits it.
+    """
 
     table: Array
     strayed: Array
     undecided: int
+    duration: float | None
 
     def final_peaks(self, otherwise: float) -> Array:
         """At each node, the least peak of a move after which nothing can raise it."""
         final = self.table[:, :, 0] == FINAL
         return self.table[:, :, -1].min(axis=1, where=final, initial=otherwise)
+
+    def stopped(self, nodes: Array, last: Array) -> Array:
+        """For each of `nodes`, whether all its moves are stopped by the border of the grid."""
+        ends = self.table[nodes, :, :-1]
+        return (((ends == 0) | (ends == last)) & (last > 0)).any(axis=2).all(axis=1)
 
 
 def lengths(problem: Problem) -> tuple[float, float]:
@@ -54,19 +63,24 @@ def lengths(problem: Problem) -> tuple[float, float]:
 
 
 def even_duration(problem: Problem, controls: Array) -> float:
-    """One duration that suits the moves of most nodes, for problems that must count time."""
+    """One duration that suits the moves of most nodes and divides any horizon, for problems that
+    must count time.
+    """
     apart, far = lengths(problem)
     rates = np.array([problem.rates(problem.probes[0], control)[0] for control in controls])
     pull = np.ptp(rates, axis=0).max(axis=0)
     pull = pull[np.isfinite(pull)]
-    return 1 / max(problem.speed / far, np.quantile(pull, 0.75) / apart if pull.size else 0.0)
+    pace = max(problem.speed / far, np.quantile(pull, 0.75) / apart if pull.size else 0.0)
+    if np.isinf(problem.horizon):
+        return 1 / pace
+    return problem.horizon / np.ceil(problem.horizon * pace)
 
 
-def make_moves(
-    problem: Problem, controls: Array, duration: float | None = None, discount: float = 0.0
-) -> Moves:
-    """The moves under each row of `controls`: all of one `duration`, or each as suits it."""
+def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Moves:
+    """The moves under each row of `controls`. With a horizon or a discount, all last as long."""
     grid, d = problem.grid, problem.grid.ndim
+    timed = discount or np.isfinite(problem.horizon)
+    duration = even_duration(problem, controls) if timed else None
     table = np.empty((grid.size, len(controls), d + 1), np.float32)
     strayed = np.empty((len(controls), grid.size), bool)
     undecided = 0
@@ -97,7 +111,7 @@ def make_moves(
             results = (paths.end, paths.peak, paths.outcome)
             _record(starts, *results, grid.last, duration is None, table[nodes], i)
             strayed[i, nodes] = paths.strayed
-    return Moves(table, strayed, undecided)
+    return Moves(table, strayed, undecided, duration)
 
 
 def _reaches(problem: Problem, starts: Array, controls: Array) -> Array:
@@ -149,21 +163,22 @@ def afterwards(
     return blend(margin, at, strides, shares)
 
 
-def outlook(problem: Problem, moves: Moves, margin: Array) -> Array:
-    """The margin at the end of every move, (controls, nodes)."""
-    grid = problem.grid
-    found = np.empty(moves.strayed.shape, np.float32)
-    shared = (moves.table, margin.astype(np.float32), grid.last, grid.strides, found)
+def outlook(problem: Problem, moves: Moves, margin: Array, nodes: Array) -> Array:
+    """The margin at the end of every move from `nodes`, (controls, nodes)."""
+    grid, count = problem.grid, len(nodes)
+    found = np.empty((len(moves.strayed), count), np.float32)
+    shared = (moves.table, margin.astype(np.float32), grid.last, grid.strides, nodes, found)
     with Team() as team:
-        team.each(_look, [(*shared, *part) for part in split(grid.size, slab_count(grid.size))])
+        team.each(_look, [(*shared, *part) for part in split(count, slab_count(count))])
     return found
 
 
 @loop
 def _look(
-    table: Array, margin: Array, last: Array, strides: Array, found: Array, first: int, stop: int
-) -> None:
+    table: Array, margin: Array, last: Array, strides: Array, nodes: Array, found: Array,
+    first: int, stop: int,
+) -> None:  # fmt: skip
     shares = np.empty(len(last))
-    for node in range(first, stop):
+    for i in range(first, stop):
         for control in range(len(found)):
-            found[control, node] = afterwards(table, node, control, margin, last, strides, shares)
+            found[control, i] = afterwards(table, nodes[i], control, margin, last, strides, shares)

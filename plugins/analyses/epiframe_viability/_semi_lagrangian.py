@@ -2,14 +2,19 @@
 
 Without a horizon the sweeps work in place and rise to the least solution. Values only rise, so
 a move's last value bounds its next, and only the move that looks best is ever worked out again.
+A slow rise starts where the paths gather, so those few nodes get extra sweeps of their own.
 With a horizon, or a discount, all moves last equally long and each sweep is one step back in time.
 """
 
+from collections.abc import Callable
+from itertools import product
+
 import numpy as np
 
-from epiframe_viability._grid import Array
+from epiframe_viability._grid import Array, Grid
+from epiframe_viability._interpolation import locate
 from epiframe_viability._jit import loop
-from epiframe_viability._moves import Moves, afterwards, even_duration, make_moves
+from epiframe_viability._moves import FINAL, Moves, afterwards
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
 from epiframe_viability._threads import Team, slab_count, split
@@ -19,43 +24,63 @@ from epiframe_viability._threads import Team, slab_count, split
 CONVERGED = 1e-6
 # Sweeps for each node along the longest axis. Paths that circle for ever could take any number.
 SWEEPS_PER_NODE = 100
+# After every so many sweeps, the nodes where paths gather get up to as much work again.
+ROUND = 12
+# Nodes. A sweep of fewer than these costs as much, in calling it.
+FEW = 100
 
 
-def solve(problem: Problem, controls: Array, progress: Progress) -> tuple[Array, Moves, bool]:
-    """The margin at the nodes, the moves it rests on, and whether it converged."""
-    if np.isfinite(problem.horizon):
-        return march(problem, controls, 0.0, progress)
+def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bool]:
+    """The margin at the nodes over all time, and whether it converged."""
     grid = problem.grid
-    progress("following paths")
-    moves = make_moves(problem, controls)
     bounds = moves.table[:, :, -1].copy()
-    slabs = split(grid.size, slab_count(grid.size))
+    nodes, slabs = np.arange(grid.size), split(grid.size, slab_count(grid.size))
     # Each thread reads the others' slabs as they were before the sweep, so results repeat exactly.
     copies = np.tile(bounds.min(axis=1), (len(slabs), 1))
+    shared = (moves.table, bounds, grid.last, grid.strides, problem.scale)
     with Team() as team:
         for sweep in range(SWEEPS_PER_NODE * max(grid.shape)):
-            shared = (moves.table, bounds, grid.last, grid.strides, problem.scale, sweep % 2 == 1)
-            tasks = [(*shared, copy, *slab) for copy, slab in zip(copies, slabs, strict=True)]
+            tasks = [
+                (*shared, sweep % 2 == 1, copy, nodes[first:stop])
+                for copy, (first, stop) in zip(copies, slabs, strict=True)
+            ]
             change = max(team.each(_sweep, tasks))
             for copy, (first, stop) in zip(copies, slabs, strict=True):
                 copies[:, first:stop] = copy[first:stop].copy()
             progress(f"sweep {sweep + 1}, change {change:.0e}")
             if change <= CONVERGED:
                 break
-    return copies[0].astype(float), moves, change <= CONVERGED
+            if (sweep + 1) % ROUND == 0:
+                core = _core(moves, bounds, grid)
+                for extra in range(ROUND * grid.size // max(len(core), FEW)):
+                    if _sweep(*shared, extra % 2 == 1, copies[0], core) <= CONVERGED / 5:
+                        break
+                copies[1:] = copies[0]
+    return copies[0].astype(float), change <= CONVERGED
+
+
+def _core(moves: Moves, bounds: Array, grid: Grid) -> Array:
+    """The nodes at which the best moves, one after another, keep arriving."""
+    nodes, count = np.arange(grid.size), np.inf
+    corners = np.array(list(product((0, 1), repeat=grid.ndim))) @ grid.strides
+    while len(nodes) < 0.95 * count:
+        count, reached = len(nodes), np.zeros(grid.size, bool)
+        _mark_ends(moves.table, bounds, grid.last, grid.strides, corners, nodes, reached)
+        nodes = np.flatnonzero(reached)
+    return nodes
 
 
 def march(
-    problem: Problem, controls: Array, discount: float, progress: Progress
-) -> tuple[Array, Moves, bool]:
-    """As `solve`, by even steps back from the horizon."""
-    grid, finite = problem.grid, np.isfinite(problem.horizon)
-    duration, steps = even_duration(problem, controls), SWEEPS_PER_NODE * max(grid.shape)
-    if finite:
-        steps = int(np.ceil(problem.horizon / duration))
-        duration = problem.horizon / steps
-    progress("following paths")
-    moves = make_moves(problem, controls, duration, discount)
+    problem: Problem,
+    moves: Moves,
+    progress: Progress,
+    discount: float = 0.0,
+    watch: Callable[[Array], None] | None = None,
+) -> tuple[Array, bool]:
+    """As `solve`, by even steps back from the horizon. `watch` sees the margin after each."""
+    grid, finite, duration = problem.grid, np.isfinite(problem.horizon), moves.duration
+    assert duration is not None
+    steps = round(problem.horizon / duration) if finite else SWEEPS_PER_NODE * max(grid.shape)
     fading = np.exp(-discount * duration)
     # A discounted margin over all time is never negative, since the far future counts as zero.
     margin = np.full(grid.size, problem.span[0] - problem.range if finite else 0, np.float32)
@@ -74,20 +99,38 @@ def march(
             )
             change = max(team.each(_step_back, [(*shared, *slab) for slab in slabs]))
             margin, earlier = earlier, margin
+            if watch:
+                watch(margin)
             progress(f"time {(step + 1) * duration:.4g}")
             if change <= CONVERGED / 5:
-                return margin.astype(float), moves, not moves.undecided
-    return margin.astype(float), moves, bool(finite) and not moves.undecided
+                return margin.astype(float), not moves.undecided
+    return margin.astype(float), bool(finite) and not moves.undecided
+
+
+@loop
+def _mark_ends(
+    table: Array, bounds: Array, last: Array, strides: Array, corners: Array, nodes: Array,
+    reached: Array,
+) -> None:  # fmt: skip
+    for node in nodes:
+        best, at = 0, 0
+        for control in range(bounds.shape[1]):
+            best = control if bounds[node, control] < bounds[node, best] else best
+        if table[node, best, 0] != FINAL:
+            for i in range(len(last)):
+                at += locate(table[node, best, i], last[i])[0] * strides[i]
+            for corner in corners:
+                reached[at + corner] = True
 
 
 @loop
 def _sweep(
     table: Array, bounds: Array, last: Array, strides: Array, scale: float, backwards: bool,
-    margin: Array, first: int, stop: int,
+    margin: Array, nodes: Array,
 ) -> float:  # fmt: skip
     shares, change = np.empty(len(last)), 0.0
-    for i in range(stop - first):
-        node = stop - 1 - i if backwards else first + i
+    for i in range(len(nodes)):
+        node = nodes[len(nodes) - 1 - i if backwards else i]
         while True:
             best, least, second = 0, np.inf, np.inf
             for control in range(bounds.shape[1]):

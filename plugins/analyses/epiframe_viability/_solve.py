@@ -12,7 +12,9 @@ from epiframe_viability._controls import FINE, NONE, candidates
 from epiframe_viability._edge import Pilot, evenly
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
-from epiframe_viability._moves import NUDGE, Moves, even_duration, make_moves
+from epiframe_viability._lanes import Outcome
+from epiframe_viability._lookahead import Lookahead
+from epiframe_viability._moves import NUDGE, Moves, make_moves
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
@@ -50,6 +52,8 @@ class _Part:
     controls: Array
     moves: Moves | None = None
     doubts: list[str] = field(default_factory=list)
+    # Where each move leads, if the margin alone does not say.
+    after: Array | None = None
 
 
 def solve(
@@ -106,9 +110,8 @@ def solve(
         if scheme == "weno5":
             discounted, converged = _weno.solve(problem, part.controls, progress, discount)
         else:
-            discounted, _, converged = _semi_lagrangian.march(
-                problem, part.controls, discount, progress
-            )
+            moves = make_moves(problem, part.controls, discount)
+            discounted, converged = _semi_lagrangian.march(problem, moves, progress, discount)
         doubts += [] if converged else ["the discounted margin was still changing"]
     if fills is None:
         fills = bool((margin[problem.excess <= 0] <= 0).all())
@@ -126,16 +129,22 @@ def solve(
 
 
 def _sweep(problem: Problem, scheme: str, controls: Array, progress: Progress) -> _Part:
-    moves = None
-    if scheme == "weno5":
-        at_most = None
-        if np.isinf(problem.horizon):
-            moves = make_moves(problem, controls)
-            at_most = moves.final_peaks(problem.ceiling)
+    progress("following paths")
+    moves, after = make_moves(problem, controls), None
+    if np.isfinite(problem.horizon):
+        ahead = Lookahead(problem, moves)
+        if scheme == "weno5":
+            margin, converged = _weno.solve(problem, controls, progress, watch=ahead)
+        else:
+            margin, converged = _semi_lagrangian.march(problem, moves, progress, watch=ahead)
+        after = ahead.finish()
+    elif scheme == "weno5":
+        at_most = moves.final_peaks(problem.ceiling)
         margin, converged = _weno.solve(problem, controls, progress, at_most=at_most)
     else:
-        margin, moves, converged = _semi_lagrangian.solve(problem, controls, progress)
-    return _Part(margin, controls, moves, [] if converged else ["the margin was still changing"])
+        margin, converged = _semi_lagrangian.solve(problem, moves, progress)
+    doubts = [] if converged else ["the margin was still changing"]
+    return _Part(margin, controls, moves, doubts, after)
 
 
 def _search(
@@ -152,7 +161,7 @@ def _search(
             break
         before = None
         if part is not None:
-            before, part.moves = part.margin <= 0, None
+            before, part.moves, part.after = part.margin <= 0, None, None
         part = _sweep(problem, scheme, controls, progress)
         viable = part.margin <= 0
         same = before is not None and (viable != before).sum() <= UNCHANGED * viable.sum()
@@ -171,13 +180,9 @@ def _compare(exact: Comparison, controls: Array) -> _Part:
 
 
 def _steering(problem: Problem, part: _Part) -> Steering:
-    moves, part.moves = part.moves, None  # They are the bulk of the memory, and needed no more.
-    if moves is None:
-        duration = None
-        if np.isfinite(problem.horizon):
-            duration = min(even_duration(problem, part.controls), problem.horizon)
-        moves = make_moves(problem, part.controls, duration)
-    return steer(problem, part.controls, moves, part.margin)
+    moves, after = part.moves or make_moves(problem, part.controls), part.after
+    part.moves = part.after = None  # They are the bulk of the memory, and needed no more.
+    return steer(problem, part.controls, moves, part.margin, after)
 
 
 def _correct(
@@ -207,4 +212,6 @@ def _safe_share(problem: Problem, margin: Array, policy: Array) -> float:
         tolerance=CHECK_TOLERANCE,
         duration=problem.horizon,
     )
-    return float((paths.peak <= 0).mean())
+    # A path that was given up, as when it chatters or is stiff, must still be with the kernel.
+    nearby = interpolate(grid, grid.spread(viable), paths.end) > 0.5
+    return float(((paths.peak <= 0) & (nearby | ~paths.ended(Outcome.UNDECIDED))).mean())

@@ -36,23 +36,36 @@ class Steering:
         return np.ascontiguousarray(self.controls.T).take(choice, axis=1)
 
 
-def steer(problem: Problem, controls: Array, moves: Moves, margin: Array) -> Steering:
-    """Rank the moves at each node by `margin`."""
-    after, size = outlook(problem, moves, margin), problem.grid.size
+def steer(
+    problem: Problem, controls: Array, moves: Moves, margin: Array, after: Array | None
+) -> Steering:
+    """Rank the moves at each node by what comes `after` them, or else by `margin` at their ends."""
+    size = problem.grid.size
+    nodes, blind = np.arange(size), np.zeros(size, bool)
+    if after is None:
+        after, blind = outlook(problem, moves, margin, nodes), _blind(problem, moves, margin)
     holds, safest = np.empty(after.shape, bool), np.empty(size, np.int16)
     clear, astray = np.empty(size, bool), np.empty(size, bool)
     _rank(moves.table, after, moves.strayed, problem.scale, holds, safest, clear, astray)
     # Where controls tie, as where all is lost or all is well, follow the nearest node with a clear
     # choice: a control that changed at random from node to node would interpolate to nonsense.
-    nearest, distance = safest.copy(), np.where(clear, 0, size).astype(np.int64)
+    nearest, distance = safest.copy(), np.where(clear & ~blind, 0, size).astype(np.int64)
     for axis, count in enumerate(problem.grid.shape):
         shape = (-1, count, int(np.prod(problem.grid.shape[axis + 1 :])))
         _carry(nearest.reshape(shape), distance.reshape(shape))
-    nodes = np.arange(size)
     as_good = after[nearest, nodes] <= after[safest, nodes] + TIE * problem.scale
-    safest = np.where(holds[nearest, nodes] & as_good, nearest, safest)
+    safest = np.where((holds[nearest, nodes] & as_good) | blind, nearest, safest)
     pressed = (moves.table[:, 0, -1] > 0) | moves.strayed[0]
     return Steering(controls, safest, holds, pressed, astray & (margin <= 0))
+
+
+def _blind(problem: Problem, moves: Moves, margin: Array) -> Array:
+    """The lost nodes whose paths may run off the grid. Their margins tell only where the border
+    stopped them, and ranking moves by that would steer paths near the edge the wrong way.
+    """
+    exits = np.flatnonzero(problem.grid.border() & (margin > 0))
+    exits = exits[moves.stopped(exits, problem.grid.last)]
+    return margin >= margin[exits].min(initial=np.inf)
 
 
 def least_effort(problem: Problem, steering: Steering, margin: Array) -> Array:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from epiframe_viability._grid import Array
+from epiframe_viability._moves import even_duration
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
 from epiframe_viability._stencil import Layout, extend, f32, stage
@@ -36,11 +37,13 @@ def solve(
     progress: Progress,
     discount: float = 0.0,
     at_most: Array | None = None,
+    watch: Callable[[Array], None] | None = None,
 ) -> tuple[Array, bool]:
     """The margin at the nodes, and whether it converged.
 
     Without horizon or discount, the equation holds for any constant near an equilibrium, and
     numerical diffusion would raise that constant without end. `at_most` pins it there.
+    With a horizon, `watch` sees the margin each time that the horizon has grown by one move.
     """
     grid, finite, layout = problem.grid, np.isfinite(problem.horizon), Layout(problem.grid)
     # Single precision has room for the weights if the constraint changes by about 1 over a cell.
@@ -51,7 +54,9 @@ def solve(
     fading = f32(discount / problem.speed)
     pace = np.array([np.abs(run).sum(axis=1).max(axis=0) for run in rates]) + fading
     if finite:
-        steps = max(1, int(np.ceil(problem.horizon * problem.speed * pace.max() / CFL)))
+        move = even_duration(problem, controls)
+        per_move = max(1, int(np.ceil(move * problem.speed * pace.max() / CFL)))
+        steps = per_move * round(problem.horizon / move)
         dt = np.full_like(pace, problem.horizon * problem.speed / steps)
     elif discount:
         dt = f32(CFL) / pace
@@ -66,6 +71,12 @@ def solve(
         extend(value, border)
     limits = layout.in_runs(floor / unit), layout.in_runs(ceiling / unit)
     shared = (layout.starts, layout.strides, rates, dt, *limits, fading)
+
+    def unscaled(found: Array) -> Array:
+        # Single precision must not lift a node that lies just on the constraint above it.
+        rise = found - (floor / unit).astype(f32)
+        return np.minimum(floor + unit * rise.astype(float), problem.ceiling)
+
     with Team() as team:
 
         def advance() -> None:
@@ -75,6 +86,8 @@ def solve(
         if finite:
             for step in range(steps):
                 advance()
+                if watch and (step + 1) % per_move == 0:
+                    watch(unscaled(value[layout.nodes]))
                 progress(f"step {step + 1} of {steps}")
             found, converged = value[layout.nodes], True
         else:
@@ -82,9 +95,7 @@ def solve(
             found, converged = _settle(
                 advance, value, layout.nodes, max(grid.shape), watched, progress
             )
-    # Single precision must not lift a node that lies just on the constraint above it.
-    rise = found - (floor / unit).astype(f32)
-    return np.minimum(floor + unit * rise.astype(float), problem.ceiling), converged
+    return unscaled(found), converged
 
 
 def _settle(

@@ -24,20 +24,23 @@ def test_the_three_problems(case, name, scheme):
 
 @HJB
 def test_the_margin_converges_under_refinement(case, scheme):
-    errors = []
-    for count in (26, 51, 101):
+    counts, errors = np.array([26, 51, 101, 201]), []
+    for count in counts:
         k = case("braking", count).kernel(scheme)
         exact = np.maximum(abs(k.x), abs(k.x + k.v * abs(k.v) / 2)) - 1
         errors.append(float(abs(k.margin - exact).where(exact <= 0).mean()))
-    assert errors[0] > 1.6 * errors[1] > 1.6**2 * errors[2]
+    # The margin has kinks, so first order is the most that can be asked.
+    assert (np.diff(errors) < 0).all()
+    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] > 0.9
     assert errors[2] < 0.005
 
 
 def test_weno_is_of_high_order_where_the_margin_is_smooth(toy):
-    # Slow flow on most of the grid keeps the step, and so Heun's error, out of the way.
-    model = toy(lambda t, y, p: {"x": 1 + 300 * jnp.maximum(y.x - 5, 0)}, "x")
+    # Slow flow on most of the grid keeps the step, and so Heun's error, out of the way. On finer
+    # grids than these, the rounding of single precision takes over.
+    model = toy(lambda t, y, p: {"x": 1 + 30 * jnp.maximum(y.x - 5, 0)}, "x")
     errors = []
-    for count in (41, 81):
+    for count in (21, 41):
         k = viability(
             model,
             grid={"x": np.linspace(-8, 8, count)},
@@ -110,20 +113,41 @@ def test_a_constraint_on_the_control(toy):
 def test_a_finite_horizon(toy, scheme, horizon):
     kernel = viability(
         toy(lambda t, y, p: {"x": y.x + p.u}, "x"),
-        grid={"x": np.linspace(0.5, 2.5, 201)},
+        grid={"x": np.linspace(1, 2.5, 151)},
         controls={"u": (-1, 1)},
         constraint=lambda t, y, p: jnp.maximum(y.x, 1.5) - 2,
         horizon=horizon,
         scheme=scheme,
     )
-    assert 0.5 + kernel.volume == pytest.approx(1 + np.exp(-horizon), abs=0.002)
+    assert kernel.volume == pytest.approx(np.exp(-horizon), abs=0.002)
+
+
+@HJB
+@pytest.mark.filterwarnings("ignore:Paths leave the grid")
+def test_a_late_peak_beyond_the_horizon_does_not_cause_an_early_one(toy, scheme):
+    # The road forks at x = 1. One side has a low bump soon after, and the other a wall at x = 3.
+    def obstacles(t, y, p):
+        bump = jnp.minimum(jnp.minimum(0.1, y.y + 0.3), 0.5 - abs(y.x - 1.7))
+        return bump, jnp.minimum(2 * (y.x - 3), -2 * y.y)
+
+    kernel = viability(
+        toy(lambda t, y, p: {"x": 1, "y": p.u * (y.x < 1) * (1 - y.y**2)}, "xy"),
+        grid={"x": np.linspace(-3, 5, 101), "y": np.linspace(-1, 1, 51)},
+        controls={"u": (-3, 3)},
+        constraint=obstacles,
+        horizon=3.5,
+        scheme=scheme,
+    )
+    before = kernel.viable.sel(x=slice(None, 1), y=slice(-0.9, 0.9))
+    assert (before == (before.x <= -0.5)).all()
+    assert kernel.safe_share > 0.98
 
 
 @HJB
 @pytest.mark.parametrize("horizon", [None, 0.5])
 def test_the_discount_adds_a_margin_and_leaves_the_kernel(toy, scheme, horizon):
     options = {
-        "grid": {"x": np.linspace(0, 2, 61)},
+        "grid": {"x": np.linspace(0, 2, 241)},
         "controls": {"u": (0.5, 1)},
         "caps": {"x": 0.75},
         "scheme": scheme,
@@ -133,8 +157,36 @@ def test_the_discount_adds_a_margin_and_leaves_the_kernel(toy, scheme, horizon):
     kernel = viability(model, discount=0.5, **options)
     t = np.linspace(0, horizon or 40, 4001)[:, None]
     exact = (np.exp(-0.5 * t) * (0.25 + (kernel.x.values - 1) * np.exp(-t))).max(axis=0)
-    np.testing.assert_allclose(kernel.discounted_margin, exact, atol=3e-3)
+    np.testing.assert_allclose(kernel.discounted_margin, exact, atol=1e-3)
     np.testing.assert_array_equal(kernel.margin, viability(model, **options).margin)
+
+
+@HJB
+def test_seir_against_simulated_paths(scheme):
+    # Immunity lasts, so the strictest distancing from the start gives the lowest peak.
+    model = ef.model("seirs", omega=0)
+    kernel = viability(
+        model,
+        grid={
+            "S": np.linspace(0, 1, 31),
+            "E": np.linspace(0, 0.09, 31),
+            "I": np.linspace(0, 0.0352, 31),
+        },
+        controls={"beta": (0.3, 0.5)},
+        caps={"I": 0.03},
+        scheme=scheme,
+    )
+
+    def rates(z):
+        infection = 0.3 * z[0] * z[2]
+        return np.array([-infection, infection - z[1] / 3, z[1] / 3 - 0.2 * z[2]])
+
+    z = np.array(np.meshgrid(kernel.S, kernel.E, kernel.I, indexing="ij"))
+    exact = z[2] <= 0.03
+    for _ in range(800):
+        z = z + 0.25 * rates(z + 0.125 * rates(z))
+        exact &= z[2] <= 0.03
+    assert (kernel.viable != exact).sum() <= (0.02 if scheme == "weno5" else 0.003) * exact.sum()
 
 
 def test_cycles_do_not_wear_the_kernel_away(toy):

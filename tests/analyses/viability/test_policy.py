@@ -81,6 +81,33 @@ def test_paths_that_leave_the_grid_are_reported(toy, scheme):
     assert "leave the grid" in json.loads(kernel.attrs["warnings"])[0]
 
 
+def test_paths_that_run_off_the_grid_do_not_mislead_the_policy(toy):
+    # An upturned pendulum. Beside the kernel, every path falls for ever whatever is done.
+    kernel = viability(
+        toy(lambda t, y, p: {"x": y.v, "v": y.x + p.u}, "xv"),
+        grid={"x": np.linspace(-3.03, 3.03, 41), "v": np.linspace(-4.1, 4.1, 41)},
+        controls={"u": (-1, 1)},
+        constraint=lambda t, y, p: abs(y.x) - 3.1,
+    )
+    lean = kernel.x + kernel.v
+    assert (kernel.viable == (abs(lean) <= 1)).all()
+    assert (kernel.policy_u == -np.sign(lean)).where(abs(lean) > 1, True).all()
+    assert kernel.safe_share == 1
+
+
+def test_the_check_does_not_credit_paths_that_it_gave_up(toy):
+    # Too stiff for either the march or the check's paths to finish.
+    with pytest.warns(ef.EpiframeWarning, match="did not converge|policy keeps only"):
+        kernel = viability(
+            toy(lambda t, y, p: {"x": y.x + y.y, "y": 1000 * (p.u - y.y)}, "xy"),
+            grid={"x": np.linspace(-2.21, 2.21, 51), "y": np.linspace(-1, 1, 21)},
+            controls={"u": (-1, 1)},
+            constraint=lambda t, y, p: abs(y.x) - 2,
+            scheme="weno5",
+        )
+    assert not kernel.converged and kernel.safe_share < 0.5
+
+
 def test_a_policy_stays_on_the_grid_if_it_can(toy):
     model = toy(lambda t, y, p: {"x": 1 + p.u}, "x")
     kernel = viability(
@@ -136,7 +163,7 @@ def test_progress(case, capsys):
 def test_plots_have_sliders_for_the_other_axes(case, tmp_path):
     kernel = case("malaria", 13).kernel().isel(mosquitoes_A=[0, 6], mosquitoes_B=[0, 12])
     figure = ef.plot(kernel, tmp_path / "kernel.html")
-    assert [dim.name for dim in figure.kdims] == ["mosquitoes_A", "mosquitoes_B"]
+    assert {dim.name for dim in figure.kdims} == {"mosquitoes_A", "mosquitoes_B"}
     shown = figure[0, 0].Image.I.dimension_values("margin", flat=False)
     np.testing.assert_array_equal(shown, kernel.margin[:, :, 0, 0].T)
     line = kernel.isel(humans_B=0, mosquitoes_A=0, mosquitoes_B=0)
