@@ -212,6 +212,7 @@ def shown(problem: Problem, arcs: list[Arc]) -> list[Point]:
     An ordinary point separates any two special ones, so that every stretch has a stability.
     """
     points = [arcs[0].start, *(arc.end for arc in arcs)]
+    problem.review(points)
     along = np.cumsum([0.0, *(arc.length for arc in arcs)])
     turned = np.cumsum([0.0, *(arc.turn for arc in arcs)])
     special = [k for k, point in enumerate(points) if point.label]

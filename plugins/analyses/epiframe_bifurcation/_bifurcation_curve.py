@@ -14,7 +14,7 @@ from ._arclength import is_feasible, trace
 from ._inputs import Start, read_count, read_ranges, read_start
 from ._loci import NO_FREQUENCY, UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
 from ._problem import Lost, Point, solve_point
-from ._setup import START_REACH, Setup, small_algebra
+from ._setup import START_REACH, Guess, Setup, small_algebra
 from ._table import Table
 
 Curve = FoldCurve | CrossingCurve | HopfCurve
@@ -70,9 +70,19 @@ def bifurcation_curve(
 
     setup, (x,) = Setup.from_start(begun, begun.states()[None], names, ranges, within)
     problem = _CURVES[kind](setup.field, setup.region)
-    reach = START_REACH if begun.changed() else _SAME_START
-    first = _first_point(problem, x, begun.number("frequency"), reach)
-    if first is None:
+    guess = x, begun.number("frequency")
+
+    def nearby(guess: Guess) -> Guess:
+        point = _nearest_point(problem, *guess, START_REACH)
+        return problem.place(point.u), point.facts.get("frequency", 0.0)
+
+    try:
+        if begun.changed():
+            guess = setup.carry(begun, guess, nearby)
+        first = _nearest_point(problem, *guess, _SAME_START)
+    except Lost:
+        first = None
+    if first is None or not is_feasible(problem, first):
         raise begun.refusal(f"a simple {kind} point")
     branch = trace(problem, problem.at_bound(first), max_points)
     if UNFOLDED in branch.reasons:
@@ -109,7 +119,7 @@ def _kind_of_curve(start: Start) -> str:
     return kind
 
 
-def _first_point(problem: Curve, x: np.ndarray, frequency: float, reach: float) -> Point | None:
+def _nearest_point(problem: Curve, x: np.ndarray, frequency: float, reach: float) -> Point:
     """The point of the curve nearest to x, from the best conditioned of the problem's guesses."""
     try:
         guesses = [
@@ -118,7 +128,6 @@ def _first_point(problem: Curve, x: np.ndarray, frequency: float, reach: float) 
         u, frame, linear = max(
             guesses, key=lambda g: np.linalg.norm(g[2].jacobian * g[1].scale, -2)
         )
-        point = solve_point(problem, u, frame, frame.normal(linear.tangent(frame)), reach)
-    except (Lost, np.linalg.LinAlgError):
-        return None
-    return point if is_feasible(problem, point) else None
+    except np.linalg.LinAlgError:
+        raise Lost from None
+    return solve_point(problem, u, frame, frame.normal(linear.tangent(frame)), reach)

@@ -13,10 +13,11 @@ from epiframe.plotting import named
 from . import _mesh, _plots
 from ._arclength import Branch, follow, is_feasible, shown, trace
 from ._inputs import Start, read_count, read_ranges, read_start
+from ._loci import hopf_point
 from ._orbit_start import always_positive, doubled, nearest_orbit, next_cycle, stages_along
 from ._orbits import AT_HOPF, SMALL_ORBIT, Orbits
 from ._problem import Frame, Lost, Point
-from ._setup import START_REACH, Setup, small_algebra
+from ._setup import START_REACH, Guess, Setup, small_algebra
 from ._table import MOST_PANELS, Table
 
 DOUBLED = "joins the cycle of half the period"
@@ -95,14 +96,22 @@ def _from_hopf(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
     else:
         states, frequency = start.states(), start.number("frequency")
     setup, (x,) = Setup.from_start(start, states[None], [param], ranges)
-    problem = Orbits(setup.field, setup.region, always_positive(setup.field, setup.region, x[None]))
+    field, region = setup.field, setup.region
+
+    def nearby(guess: Guess) -> Guess:
+        found = hopf_point(field, region, *guess)
+        scale = np.r_[np.maximum(np.abs(guess[0][:-1]), 1.0), np.ptp(ranges)]
+        if Frame(scale).norm(found[0] - guess[0]) > START_REACH:
+            raise Lost
+        return found
+
     try:
+        x, frequency = setup.carry(start, (x, frequency), nearby)
+        problem = Orbits(field, region, always_positive(field, region, x[None]))
         first = problem.at_hopf(np.linspace(0, 1, _mesh.MIN_INTERVALS + 3), x, frequency)
     except Lost:
         raise start.refusal("a Hopf point") from None
-    found = np.r_[problem.states(first.frame.orbit(first.u)[0, 0]), first.u[-1]]
-    frame = Frame(np.r_[np.maximum(np.abs(x[:-1]), 1.0), first.frame.scale[-1]])
-    if not is_feasible(problem, first) or frame.norm(found - x) > START_REACH:
+    if not is_feasible(problem, first):
         raise start.refusal("a Hopf point")
     return setup, problem, first
 

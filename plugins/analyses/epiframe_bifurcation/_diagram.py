@@ -36,7 +36,9 @@ def diagram(
         if atlas.holds(seed):
             continue
         if (start := _enter(problem, seed)) is None:
-            singular.append(seed)
+            # Where huge terms cancel, the search may take for a root what is none.
+            if np.abs(problem.field.jet(seed).residual).max() < SEED_REACH:
+                singular.append(seed)
             continue
         if not is_feasible(problem, start) or atlas.holds(start.u):
             continue

@@ -98,13 +98,15 @@ class Start:
     """A row of an earlier result, or a simulation.
 
     `model` has the start's values of the free parameters, and of those in `inherited`, which the
-    earlier analysis varied. `kind` is the row's label, or the curve that it lies on.
+    earlier analysis varied. `kind` is the row's label, or the curve that it lies on. `theta`
+    holds the values of all parameters at which the start was computed.
     """
 
     ds: xr.Dataset
     model: ef.Model
     inherited: list[str]
     kind: str
+    theta: np.ndarray
 
     def number(self, name: str) -> float:
         """One of the earlier analysis's own variables, or 0 if it has none there."""
@@ -133,20 +135,16 @@ class Start:
 
     def changed(self) -> list[str]:
         """The parameters that had other values when the start was computed."""
-        earlier = json.loads(self.ds.attrs.get("parameters", "{}"))
-        return [
-            name
-            for name, value in self.model.params.items()
-            if name in earlier and name not in self.ds and not np.array_equal(earlier[name], value)
-        ]
+        layout, differs = self.model.system.params, self.theta != self.model.theta
+        return [field.name for field in layout if differs[layout.index(field.name)].any()]
 
     def refusal(self, what: str) -> ef.InputError:
         """The error for a start that does not solve this model's equations."""
         changed = self.changed()
         hint = f" It was computed with other values of {', '.join(changed)}." if changed else ""
         return ef.InputError(
-            f"`start` is not at or near {what} of the model {self.model.name!r}.{hint} Pass the "
-            "model and parameters that it came from."
+            f"`start` is not at or near {what} of the model {self.model.name!r}.{hint} Take it "
+            "from a result for this model and these parameters."
         )
 
 
@@ -194,4 +192,6 @@ def read_start(
             )
         values[name] = min(max(value, lower), upper)
     model = model.with_params(**values, **{name: own[name] for name in inherited})
-    return Start(start, model, inherited, kind)
+    for name, value in (own | values).items():
+        before[layout.index(name)] = value
+    return Start(start, model, inherited, kind, before)

@@ -21,15 +21,21 @@ NO_FREQUENCY = "the frequency falls to zero"
 # Below this share of its scale, the squared frequency enters linearly: the square root is
 # singular at 0, and the error is the square of this.
 SMALLEST_SQUARE = 1e-8
+# A step is too long if a null vector turns by more than 45 degrees, however straight the curve.
+LEAST_COSINE = 0.7
 
 
 @dataclass(frozen=True)
 class Bordered(Frame):
-    """A frame with borders, and for a branch point the parameter direction across its curve."""
+    """A frame with borders, and for a branch point the parameter direction across its curve.
+
+    `mode` is then the last critical eigenvector, whose orientation the next one keeps.
+    """
 
     column: np.ndarray
     rows: np.ndarray
     across: np.ndarray | None = None
+    mode: np.ndarray | None = None
 
     def solve(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The corner g, the left null vector, and the right ones as rows."""
@@ -56,6 +62,14 @@ class _ZeroRootCurve(SteadyCurve):
         point.tests = np.array([quadratic, left @ slope @ right])
         point.noise = TEST_NOISE * np.array([1.0, np.abs(left) @ np.abs(slope) @ np.abs(right)])
         point.margins = self.margins(point.u)
+
+
+def _aligned(vector: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """A null vector of length 1, turned the way of the last one: the tests' signs follow it."""
+    unit = vector / np.linalg.norm(vector)
+    if not abs(unit @ before) > LEAST_COSINE:
+        raise Lost
+    return unit * np.sign(unit @ before)
 
 
 def _steady_slope(field: Field, jet: Jet) -> np.ndarray:
@@ -88,7 +102,7 @@ class FoldCurve(_ZeroRootCurve):
 
     def inspect(self, point: Point, linear: Dense) -> None:
         jet, left, right = linear.detail
-        left, right = left / np.linalg.norm(left), right / np.linalg.norm(right)
+        left, right = _aligned(left, point.frame.column), _aligned(right, point.frame.rows[0])
         self._test(point, jet, left, right)
         point.facts = {"borders": (left, right[None])}
 
@@ -128,12 +142,14 @@ class CrossingCurve(_ZeroRootCurve):
 
     def inspect(self, point: Point, linear: Dense) -> None:
         jet, left, rights = linear.detail
-        # The nearest orthonormal basis keeps the kernel's orientation, and so the tests' signs.
         turn, _, basis = np.linalg.svd(rights, full_matrices=False)
-        left, rights = left / np.linalg.norm(left), turn @ basis
+        left, rights = _aligned(left, point.frame.column), turn @ basis
         right = rights[1, -1] * rights[0, :-1] - rights[0, -1] * rights[1, :-1]
-        self._test(point, jet, left, right / np.linalg.norm(right))
-        point.facts = {"borders": (left, rights)}
+        right /= np.linalg.norm(right)
+        if point.frame.mode is not None:
+            right = _aligned(right, point.frame.mode)
+        self._test(point, jet, left, right)
+        point.facts = {"borders": (left, rights), "mode": right}
 
     def recentre(self, point: Point) -> Point:
         scale = self.scale(point.u, 1.0)
@@ -141,7 +157,7 @@ class CrossingCurve(_ZeroRootCurve):
         across = np.array([heading[1], -heading[0]]) / np.linalg.norm(heading)
         across *= np.copysign(scale[-2:], across @ (point.frame.across / scale[-2:]))
         left, rights = point.facts["borders"]
-        return point.in_frame(Bordered(scale, left, rights, across))
+        return point.in_frame(Bordered(scale, left, rights, across, point.facts["mode"]))
 
     def ending(self, arcs: list[Arc]) -> tuple[str, Point | None] | None:
         if abs(arcs[-1].end.u[self.field.n]) > ROUNDING_FLOOR:

@@ -28,8 +28,9 @@ AT_HOPF = "shrinks to a Hopf point"
 AIMED_ERROR, REFUSED_ERROR = 5e-8, 3e-6
 # An interval may span this many time constants of a mode for its multiplier to keep seven digits.
 MODE_SPAN = 3.0
-# A mode that decays by more e-foldings than this in one period need not be resolved.
-DEAD_MODE = 60.0
+# Of a mode's decay over one period, this many e-foldings are resolved, and as many more as growth
+# elsewhere on the orbit could undo. Longer intervals damp it too little.
+DEAD_MODE = 35.0
 # The logarithm of a multiplier is known to about this.
 MULTIPLIER_NOISE = 1e-7
 # The scaled amplitude of the first orbit out of a Hopf point, and of the last into one. Its
@@ -109,11 +110,15 @@ class Orbits(Problem):
 
     def pieces(self, point: Point, linear: Collocation) -> np.ndarray:
         """Into how many pieces each interval should be cut, for the orbit and for its modes."""
-        orbit, period = point.frame.orbit(point.u), np.exp(point.u[-2])
-        rates = linear.local_rates() * period
-        fastest = np.where(rates.real > -DEAD_MODE, np.abs(rates), 0.0).max(axis=1)
+        orbit, durations = (
+            point.frame.orbit(point.u),
+            np.diff(point.frame.mesh) * np.exp(point.u[-2]),
+        )
+        folds = np.sort(linear.local_rates(), axis=1) * durations[:, None]
+        growth, decay = folds.real[:, -1].clip(min=0).sum(), -folds.real.clip(max=0).sum(axis=0)
+        spans = MODE_SPAN * np.maximum(1.0, decay / (growth + DEAD_MODE))
         for_orbit = (self._errors(orbit) / AIMED_ERROR) ** (1 / _mesh.DEGREE)
-        return np.maximum(for_orbit, np.diff(point.frame.mesh) * fastest / MODE_SPAN)
+        return np.maximum(for_orbit, (np.abs(folds) / spans).max(axis=1))
 
     def inspect(self, point: Point, linear: Collocation) -> None:
         if not self._errors(point.frame.orbit(point.u)).max() < REFUSED_ERROR:

@@ -76,9 +76,9 @@ def locus(ds: xr.Dataset) -> Any:
 
     def panel(x: xr.DataArray, name: str) -> Any:
         y, (text, colour) = _quantity(ds, name), _CURVES[ds.attrs["curve"]]
-        if np.allclose(named(ds, "reproduction_number"), 1.0):
+        if len(x) and np.allclose(named(ds, "reproduction_number"), 1.0):
             text = "R0 = 1"
-        everywhere = np.ones(len(x) - 1, bool)
+        everywhere = np.ones(len(x), bool)[1:]
         line = _line(x, [y], everywhere, text).opts(color=colour)
         return _finish(ds, [line, *_marks(ds, x, [y])], text)
 

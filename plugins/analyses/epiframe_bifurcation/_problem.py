@@ -164,6 +164,9 @@ class Problem(ABC):
         """Where no step leads on from a point, the way round a kink there, if it is one."""
         return None
 
+    def review(self, points: list[Point]) -> None:  # noqa: B027
+        """Take the labels off any special points that the whole branch shows to be rounding."""
+
     def step_limit(self, point: Point) -> float:
         return self.max_step
 

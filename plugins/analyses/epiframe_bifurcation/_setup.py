@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -33,10 +33,13 @@ from . import _equations
 from ._equations import Constants, Equations
 from ._field import Field, Jet, compile_ahead, on_slice
 from ._inputs import Start, read_within
+from ._problem import Lost
 from ._steady import Limits
 
-# A start may be corrected by this scaled distance, which lets it serve nearby parameters too.
-START_REACH = 0.25
+# A start may be corrected by this scaled distance at a time, on the way to other parameters.
+START_REACH = 0.1
+# If it cannot be taken this share of the way, the special point ends before it gets there.
+SHORTEST_CARRY = 1e-3
 # A state this far below the others at the same point, each beside its own scale, is zero.
 NOTHING = 1e-11
 # Starts of Newton's method at each seed of a small model. Its neighbours add theirs, in effect.
@@ -50,6 +53,9 @@ SAME_STATE = 1e-11
 SAMPLES = 16
 # Under a fixed lag, this many stable roots are watched beside the unstable ones.
 WATCHED_ROOTS = 4
+
+# A scaled state with its parameters, and the frequency if it is a Hopf point.
+Guess = tuple[np.ndarray, float]
 
 
 @contextmanager
@@ -216,6 +222,24 @@ class Setup:
         )
         limits = np.hstack([self.limits, np.full((2, extra), [[-np.inf], [np.inf]])])
         self.region = Limits(limits / scale, self.bounds, scale * (np.arange(len(scale)) < own))
+
+    def carry(self, start: Start, guess: Guess, solve: Callable[[Guess], Guess]) -> Guess:
+        """Take a solution from the start's parameters to the model's, in steps as long as work.
+
+        `solve` corrects a guess on the present field, or raises `Lost`, as this does in the end.
+        """
+        theta, done, step = self.constants.theta, 0.0, 1.0
+        while done < 1:
+            share = min(1.0, done + step)
+            between = theta + (1 - share) * (start.theta - theta)
+            self.field.constants = self.constants._replace(theta=between)
+            try:
+                guess, done, step = solve(guess), share, 1.5 * step
+            except Lost:
+                step /= 2
+                if step < SHORTEST_CARRY or (start.theta == theta).all():
+                    raise
+        return guess
 
     def move_totals_to(self, x: np.ndarray) -> None:
         """Give the conserved totals the values that they have at x."""

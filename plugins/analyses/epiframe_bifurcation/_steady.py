@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -81,6 +82,15 @@ def _probe(size: int) -> np.ndarray:
     return np.cos(np.arange(1, size + 1) ** 2)
 
 
+def _heading(point: Point) -> float:
+    """Which way the parameter moves, or 0. The tangent is less sure beside a branch point."""
+    slope = point.tangent[-1] / point.frame.scale[-1]
+    if point.label or not len(point.tests):
+        return 0.0
+    sure = abs(slope) * np.clip(abs(point.tests[BRANCH_TEST]), DEGENERATE, 1.0) > TEST_NOISE
+    return float(np.sign(slope)) if sure else 0.0
+
+
 class SteadyCurve(Problem):
     """A curve whose unknowns are a steady state, perhaps some more, and the parameters."""
 
@@ -148,6 +158,20 @@ class Equilibria(SteadyCurve):
 
     def is_regular(self, label: str) -> bool:
         return label not in CROSSINGS
+
+    def review(self, points: list[Point]) -> None:
+        """Keep a fold only where the parameter clearly turns back.
+
+        A branch may be upright to within rounding for a long way, as x = m**(1/10) is.
+        """
+        headings = [_heading(point) for point in points]
+        marks = [0, *(k for k, heading in enumerate(headings) if heading), len(points) - 1]
+        for first, last in pairwise(marks):
+            folds = [point for point in points[first:last] if point.label == "fold"]
+            if folds and headings[first] * headings[last] < 0:
+                del folds[len(folds) // 2]
+            for fold in folds:
+                fold.label, fold.hidden, fold.converged = "", True, True
 
     def round_corner(self, point: Point) -> Arc | None:
         frame = point.frame
@@ -234,12 +258,16 @@ class Equilibria(SteadyCurve):
 
     def _is_vertical(self, point: Point, tangent: np.ndarray) -> bool:
         """Whether the branch along `tangent` is a continuum at one parameter value."""
-        frame = point.frame
-        try:
-            far = correct(self, point.u + self.max_step * tangent, frame, frame.normal(tangent))[0]
-        except Lost:
-            return False
-        return bool(abs(far.u[-1] - point.u[-1]) < TEST_NOISE * frame.scale[-1])
+        frame, normal = point.frame, point.frame.normal(tangent)
+        # A branch that leaves as a high power shows its slope only far out, if it gets so far.
+        for distance in (self.max_step, 10 * self.max_step):
+            try:
+                far = correct(self, point.u + distance * tangent, frame, normal)[0]
+            except Lost:
+                return distance > self.max_step
+            if abs(far.u[-1] - point.u[-1]) > TEST_NOISE * frame.scale[-1]:
+                return False
+        return True
 
     def at_bound(self, point: Point) -> Point:
         critical = np.flatnonzero(np.isnan(point.tests[FIRST_ROOT:]))

@@ -51,6 +51,31 @@ def labels():
 
 
 @pytest.fixture(scope="session")
+def vaccination():
+    """Kribs-Zaleta and Velasco-Hernández's leaky vaccine. Births balance deaths, so N is kept."""
+
+    def flow(source, target, rate):
+        return ef.Flow(source, target, lambda t, y, p: p.rate * rate(y, p, y.S + y.I + y.V))
+
+    return ef.Model(
+        "vaccination",
+        ["S", "I", "V"],
+        {"N": 1.0, "rate": 1.0, "beta": 3.0, "phi": 0.5, "leak": 0.2},
+        flows=[
+            flow("S", "I", lambda y, p, N: p.beta * y.S * y.I / N),
+            flow("V", "I", lambda y, p, N: p.leak * p.beta * y.V * y.I / N),
+            flow("I", "S", lambda y, p, N: y.I),
+            flow("S", "V", lambda y, p, N: p.phi * y.S),
+            flow("V", "S", lambda y, p, N: 0.01 * y.V),
+            flow(None, "S", lambda y, p, N: 0.01 * N),
+            *(flow(name, None, lambda y, p, N, name=name: 0.01 * y[name]) for name in "SIV"),
+        ],
+        infected=["I"],
+        initial=lambda p: {"S": p.N * (1 - 1e-10), "I": p.N * 1e-10},
+    )
+
+
+@pytest.fixture(scope="session")
 def systems():
     """Models that several files use, built once so that they compile once."""
     return SimpleNamespace(

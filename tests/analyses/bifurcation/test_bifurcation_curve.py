@@ -118,21 +118,29 @@ def test_bistable_region_of_tuberculosis(rows):
     assert rows(slice_, "fold").gamma0.item() == exactly(row.gamma0.item())
 
 
-def test_r0_is_one_along_the_curve_with_a_conserved_total(first):
-    model = ef.model("seirs")
-    start = first("transcritical", model, "beta", (0.05, 1))
-    ds = bifurcation_curve(model, start, {"beta": (0.05, 1), "gamma": (0.1, 2)})
-    assert_allclose(ds.beta, ds.gamma, rtol=1e-10)
-    assert_allclose(ds.reproduction_number, 1, rtol=1e-10)
-    assert [ds.gamma.min(), ds.gamma.max()] == exactly([0.1, 1])
+def test_r0_curves_with_a_conserved_total_far_from_their_start(vaccination, first):
+    start = first("transcritical", vaccination, "beta", (0, 10))
+    box, over = {"beta": (0, 20), "phi": (0, 2)}, {"leak": [0.2, 0.05, 0.9]}
+    ds = bifurcation_curve(vaccination, start, box, over=over)
+    assert (ds.status == "ok").all() and (ds.phi.min("point") == 0).all()
+    number = ds.beta / 1.01 * (0.02 + ds.leak * ds.phi) / (0.02 + ds.phi)
+    for values in (number, ds.reproduction_number):
+        assert_allclose(values.transpose(*ds.found.dims).values[ds.found], 1, rtol=1e-10)
 
 
-def test_r0_curve_of_hiv(first):
-    model = ef.model("hiv")
-    start = first("transcritical", model, "c", (1000, 4000))
-    ds = bifurcation_curve(model, start, {"c": (1000, 4000), "phi": (0, 10)})
-    per_contact = (23 * (0.01 + 0.004 / 23) + 0.001 * ds.phi * (1e-4 + 0.004 / 23)) / 23.8
-    assert_allclose(ds.c * per_contact / (23 + ds.phi), 1, rtol=1e-10)
+def test_gray_scott(toy, rows):
+    def rates(a, b, f, k):
+        return f * (1 - a) - a * b * b, a * b * b - (f + k) * b
+
+    model, box = toy("ab", rates, {"a": 1.0}, f=0.04, k=0.06), {"f": (0, 0.3), "k": (0, 0.08)}
+    isola = continuation(model, "f", (0.01, 0.3))
+    assert sorted(rows(isola, "fold").f.values) == exactly([0.04, 0.09])
+    # The Hopf curve runs into the corner f = k = 0, where every state is at rest.
+    with pytest.warns(ef.EpiframeWarning, match="no convergence"):
+        ds = bifurcation_curve(model, rows(isola, "hopf"), box)
+    for label, place in [("bautin", [3 / 256, 9 / 256]), ("bogdanov_takens", [1 / 16, 1 / 16])]:
+        assert [rows(ds, label).f.item(), rows(ds, label).k.item()] == exactly(place)
+    assert rows(ds, "bogdanov_takens").end_reason.item() == "the frequency falls to zero"
 
 
 def test_head_counts_and_seconds(systems, first):
@@ -162,7 +170,7 @@ def test_bad_starts(systems, rows):
         ((model, fold, {"m": (-1, 1)}), "two parameters"),
         ((model, fold, {"m": (-1, 1), "kk": (0, 1)}), "Did you mean 'k'"),
         ((model, fold, {"m": (-1, 1), "k": (2, 3)}), "k = 1, outside the bounds"),
-        ((model, fold.assign(x=3.0), box), "not at or near a simple fold"),
+        ((model, fold.assign(x=fold.x + 0.05), box), "not at or near a simple fold"),
         ((systems.bautin, fold, {"m": (-1, 1), "a": (0, 2)}), "does not hold the state 'y'"),
     ]:
         with pytest.raises(ef.InputError, match=message):

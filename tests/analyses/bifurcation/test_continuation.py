@@ -44,13 +44,13 @@ def test_no_fold_up_to_the_cusp(systems, labels, k):
 
 
 @pytest.mark.parametrize("seeds", [52, [-0.5], [0.5]])
-def test_pitchfork_is_named_once_and_each_branch_traced_once(toy, rows, labels, seeds):
-    ds = continuation(toy("x", lambda x, m: [m * x - x**3], m=1.0), "m", (-1, 1), seeds=seeds)
+def test_pitchfork_is_named_once_and_each_branch_traced_once(systems, rows, labels, seeds):
+    ds = continuation(systems.cusp, "k", (-1, 1), seeds=seeds)
     assert labels(ds) == ["pitchfork"]
-    assert rows(ds, "pitchfork").m.item() == exactly(0)
+    assert rows(ds, "pitchfork").k.item() == exactly(0)
     trivial, side = (branch for _, branch in ds.groupby("branch"))
     assert_allclose(trivial.x, 0, atol=1e-14)
-    assert_allclose(side.x**2, side.m, atol=1e-12)
+    assert_allclose(side.x**2, side.k, atol=1e-12)
     assert sorted(side.x.values[[0, -1]]) == exactly([-1, 1])
 
 
@@ -228,8 +228,8 @@ def test_tuberculosis_in_head_counts_and_seconds(rows):
 
 
 def test_a_range_of_many_decades(rows):
-    ds = continuation(ef.model("ross"), "mosquito_count", (1, 1e10))
-    assert rows(ds, "transcritical").mosquito_count.item() == exactly(99206.349206)
+    ds = continuation(ef.model("hiv"), "c", (1, 1e10))
+    assert rows(ds, "transcritical").c.item() == exactly(2369.8282276)
 
 
 def test_a_conserved_total(rows, labels):
@@ -270,13 +270,59 @@ def test_a_total_that_follows_the_parameter(rows):
     assert ds.prevalence.max() == exactly(1 - 2.5e5 / 2e6)
 
 
-def test_an_element_of_an_array(rows):
-    model = ef.model("ross_macdonald")
-    ds = continuation(model, "biting_B", (0.05, 0.3))
-    value = rows(ds, "transcritical").biting_B.item()
-    at_crossing = ef.analyse("r0", model.with_params(biting_B=value))
-    assert at_crossing.reproduction_number.item() == exactly(1)
-    assert ds.humans.dims == ("point", "patch")
+@pytest.mark.parametrize(("N", "day"), [(1, 1), (8e9, 86_400)])
+def test_imperfect_vaccination_from_one_case_in_billions(vaccination, rows, labels, N, day):
+    model = vaccination.with_params(N=N, rate=1 / day)
+    ds = continuation(model, "beta", (0, 10))
+    assert labels(ds) == ["fold", "transcritical"] and len(set(ds.branch.values)) == 2
+    assert_allclose(ds.S + ds.I + ds.V, N, rtol=1e-12)
+    # Endemic shares i solve 0.2·beta·i² + (0.322 - 0.2·beta)·i + 0.5252/beta - 0.12 = 0.
+    beta = np.polynomial.Polynomial([0, 1])
+    fold = ((0.322 - 0.2 * beta) ** 2 - 0.8 * (0.5252 - 0.12 * beta)).roots().max()
+    assert rows(ds, "fold").beta.item() == exactly(fold)
+    assert rows(ds, "transcritical").beta.item() == exactly(0.5252 / 0.12)
+
+
+def test_r0_along_a_moving_disease_free_state(vaccination):
+    ds = continuation(vaccination, "phi", (0, 1))
+    expected = 3 / 1.01 * (0.02 + 0.2 * ds.phi) / (0.02 + ds.phi)
+    assert_allclose(ds.reproduction_number, expected, rtol=1e-10)
+
+
+def test_a_contact_matrix_has_one_threshold(rows, labels):
+    """Its other eigenvalues cross too, but the states born there have negative cases."""
+    contacts = np.array([[5.0, 2.0, 0.1], [0.1, 5.0, 2.0], [2.0, 0.1, 5.0]])
+    model = ef.Model(
+        "ages",
+        {"I": ef.State(dims="age")},
+        {"q": 1.0, "C": ef.Param(contacts, dims=("age", "age_to"))},
+        rhs=lambda t, y, p: {"I": p.q * (1 - y.I) * (p.C @ y.I) - y.I},
+        coords={"age": ["a", "b", "c"]},
+    )
+    for matrix in (contacts, contacts + contacts.T + np.diag([0, 1, 2])):
+        ds = continuation(model.with_params(C=matrix), "q", (0, 1))
+        assert labels(ds) == ["transcritical"] and ds.I.dims == ("point", "age")
+        assert rows(ds, "transcritical").q.item() == exactly(
+            1 / max(abs(np.linalg.eigvals(matrix)))
+        )
+    ds = continuation(model.with_params(q=0.15), "C_a_b", (0, 3))
+    contacts[0, 1] = rows(ds, "transcritical").C_a_b.item()
+    assert 0.15 * max(abs(np.linalg.eigvals(contacts))) == exactly(1)
+
+
+def test_a_treatment_capacity_is_a_corner_of_one_branch(toy, rows):
+    model = toy("x", lambda x, m: [m * x * (10 - x) - x - 3 * jnp.minimum(x, 1.0)], m=0.0)
+    ds = continuation(model, "m", (0.05, 1), within={"x": (0.1, 10)})
+    # Above capacity m = (x + 3) / (x (10 - x)), which is least where x² + 6x = 30.
+    x = 39**0.5 - 3
+    folds = rows(ds, "fold").sortby("x")
+    assert folds.m.values == exactly([4 / 9, (x + 3) / (x * (10 - x))])
+    assert len(set(ds.branch.values)) == 1 and ds.converged.all()
+
+
+def test_rounding_makes_no_folds_on_an_upright_branch(toy, labels):
+    model = toy("x", lambda x, m: [m * x / (1 + x**10) - 0.1 * x], m=0.2)
+    assert labels(continuation(model, "m", (0, 1), within={"x": (0, 2)})) == ["pitchfork"]
 
 
 def test_two_eigenvalues_that_cross_together(rows):
@@ -321,8 +367,7 @@ def test_over_pads_the_rows(systems):
     assert (ds.found == ds.m.notnull()).all() and not ds.found.all()
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_planted_folds_are_all_found(toy, rows, seed):
+def test_planted_folds_are_all_found(toy, rows):
     """The branch m = g(x) turns where g' has its planted roots, in units drawn at random."""
 
     def rates(x, m, a, b, c, size):
@@ -330,12 +375,13 @@ def test_planted_folds_are_all_found(toy, rows, seed):
         g = z**4 / 4 - (a + b + c) * z**3 / 3 + (a * b + b * c + a * c) * z**2 / 2 - a * b * c * z
         return [size * (m - g)]
 
-    random = np.random.default_rng(seed)
-    a, c = random.uniform(-1, 1, 2)
-    b, size = a + 10 ** random.uniform(-3.5, -1), 10 ** random.uniform(-6, 9)
-    model = toy("x", rates, {"x": size}, m=0.0, a=a, b=b, c=c, size=size)
-    folds = rows(continuation(model, "m", (-2, 2)), "fold")
-    assert sorted(folds.x.values / size) == exactly(sorted([a, b, c]))
+    random, model = np.random.default_rng(0), toy("x", rates, m=0.0, a=0.0, b=0.0, c=0.0, size=1.0)
+    for _ in range(8):
+        a, c = random.uniform(-1, 1, 2)
+        b, size = a + 10 ** random.uniform(-3.5, -1), 10 ** random.uniform(-6, 9)
+        drawn = model.with_params(a=a, b=b, c=c, size=size).with_initial(x=size)
+        folds = rows(continuation(drawn, "m", (-2, 2)), "fold")
+        assert sorted(folds.x.values / size) == exactly(sorted([a, b, c]))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.integrate import solve_ivp
@@ -17,14 +18,21 @@ def from_hopf(rows):
     return run
 
 
+def from_origin(model, bounds, m=0.0, **options):
+    """The cycles of a normal form, whose Hopf point needs no diagram to find."""
+    states = dict.fromkeys(model.system.states.names, 0.0)
+    start = xr.Dataset(states | {"m": m, "bifurcation": "hopf", "frequency": 1.0})
+    return cycles(model, start, "m", bounds, **options)
+
+
 @pytest.fixture(scope="module")
 def van_der_pol(toy):
     return toy("xv", lambda x, v, m: [v, (m - x * x) * v - x], {"x": 0.5}, m=1.0)
 
 
-def test_supercritical_normal_form(toy, systems, from_hopf, labels):
+def test_supercritical_normal_form(toy, systems, labels):
     model = toy("xy", lambda x, y, m: systems.radial(x, y, m - x * x - y * y), m=0.0)
-    ds = from_hopf(model, "m", (-1, 1))
+    ds = from_origin(model, (-1, 1))
     assert labels(ds) == ["hopf"] and ds.m.values[-1] == 1
     radius = np.sqrt(np.abs(ds.m))
     assert_allclose(ds.period, 2 * np.pi, rtol=1e-9)
@@ -76,9 +84,9 @@ def test_from_a_simulation(van_der_pol):
     assert ds.bifurcation.values[0] == "hopf" and ds.m[0] == approx(0, abs=1e-9)
 
 
-def test_a_branch_between_two_hopf_points(toy, systems, from_hopf, rows):
+def test_a_branch_between_two_hopf_points(toy, systems, rows):
     model = toy("xy", lambda x, y, m: systems.radial(x, y, 1 - m * m - x * x - y * y), m=0.0)
-    ds = from_hopf(model, "m", (-2, 2))
+    ds = from_origin(model, (-2, 2), m=-1.0)
     assert rows(ds, "hopf").m.values == approx([-1, 1], abs=1e-9)
     assert ds.end_reason.values[-1] == "shrinks to a Hopf point"
 
@@ -100,24 +108,24 @@ def test_homoclinic_end_of_the_lorenz_cycle(systems, from_hopf, labels):
     assert ds.r[-1] == approx(13.926557407, rel=1e-6)
 
 
-def test_a_saddle_node_on_the_cycle(toy, systems, from_hopf):
+def test_a_saddle_node_on_the_cycle(toy, systems):
     model = toy("xy", lambda x, y, m: systems.radial(x, y, m - x * x - y * y, 1 - y), m=0.0)
-    ds = from_hopf(model, "m", (-0.5, 2), max_period=300)
+    ds = from_origin(model, (-0.5, 2), max_period=300)
     assert ds.end_reason.values[-1] == "period grows without bound" and ds.period[-1] > 300
     assert_allclose(ds.period, 2 * np.pi / np.sqrt(1 - ds.m), rtol=1e-6)
 
 
-def test_torus(toy, systems, from_hopf, rows):
+def test_torus(toy, systems, rows):
     def rates(x, y, u, v, m):
         square = x * x + y * y
         return *systems.radial(x, y, m - square), *systems.radial(u, v, 2 * square - 1 - m, 0.3)
 
-    torus = rows(from_hopf(toy("xyuv", rates, m=0.0), "m", (-0.5, 1.5)), "torus")
+    torus = rows(from_origin(toy("xyuv", rates, m=0.0), (-0.5, 1.5)), "torus")
     assert torus.m.item() == approx(1, abs=1e-7)
     assert torus.multiplier_real[0, 0] == approx(np.cos(0.6 * np.pi), abs=1e-7)
 
 
-def test_period_doubling_and_the_doubled_cycle(toy, systems, from_hopf, rows):
+def test_period_doubling_and_the_doubled_cycle(toy, systems, rows):
     """A plane that turns half way round with the cycle, and grows at the rate radius - 1/2."""
 
     def rates(x, y, u, v, m):
@@ -129,7 +137,7 @@ def test_period_doubling_and_the_doubled_cycle(toy, systems, from_hopf, rows):
         )
 
     model = toy("xyuv", rates, m=0.0)
-    flip = rows(from_hopf(model, "m", (-0.5, 1)), "period_doubling")
+    flip = rows(from_origin(model, (-0.5, 1)), "period_doubling")
     assert flip.m.item() == approx(0.25, abs=1e-7)
     ds = cycles(model, flip, "m", (-0.5, 1))
     assert_allclose(ds.period, 4 * np.pi, rtol=1e-8)
@@ -177,11 +185,21 @@ def test_a_conserved_total_and_outputs(from_hopf):
         rhs=lambda t, y, p: rates(y, p, 1 - y.S - y.I),
         initial={"S": 0.9, "I": 0.1},
     )
-    three, two = from_hopf(full, "beta", (30, 200)), from_hopf(reduced, "beta", (30, 200))
+    three, two = (
+        from_hopf(full, "beta", (30, 200)),
+        from_hopf(reduced, "beta", (30, 200), phases=6001),
+    )
     assert_allclose(three.S + three.I + three.R, 1, rtol=1e-7)
     assert_allclose(three.ever_max, 1 - three.S_min, rtol=1e-7)
     assert three.sizes["mode"] == 1
     assert three.beta.values[[0, -1]] == approx(two.beta.values[[0, -1]], rel=1e-6)
+    # In a plane the multiplier is Liouville's integral, also where decay and growth nearly cancel.
+    trace = (two.beta * two.I * (2 * two.S - two.I) - 1.1).isel(phase=slice(1, None)).mean("phase")
+    resolved = two.period.values < 60
+    assert_allclose(
+        np.log(two.multiplier_real[resolved, 0]), (trace * two.period)[resolved], atol=1e-4
+    )
+    assert (two.bifurcation == "cycle_fold").sum() == 1
     row = three.isel(point=three.sizes["point"] // 3)
     same = cycles(reduced, row, "beta", (row.beta.item(), row.beta.item() + 0.01)).isel(point=0)
     for name in ("period", "I_max", "multiplier_real"):

@@ -46,3 +46,11 @@ def test_a_batch_gets_a_slider(systems, tmp_path):
     figure = ef.plot(ds, tmp_path / "batch.html")
     assert isinstance(figure, hv.HoloMap)
     assert ["fold" in layers(frame) for frame in figure] == [False, True]
+
+
+def test_a_batch_with_a_failed_run(systems, rows):
+    start = rows(continuation(systems.lorenz, "r", (0, 30)), "hopf").isel(point=0)
+    with pytest.warns(ef.EpiframeWarning, match="1 of 2 runs failed"):
+        ds = cycles(systems.lorenz, start, "r", (24, 40), over={"s": [2, 20]})
+    assert ds.r.sel(s=20)[0] == pytest.approx(20 * (20 + 17 / 3) / (20 - 11 / 3))
+    assert len(ef.plot(ds.assign_attrs(y_axis="x"))) == 2
