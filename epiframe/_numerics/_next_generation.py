@@ -44,21 +44,30 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
 
         return jax.vmap(change, out_axes=1)(np.eye(len(y))[infected])[infected]
 
-    def through_delays(y: Any) -> Any:
-        _, past, source = steady.linear(y, theta, rest)
-        return (past[infected] * steady.transfer(theta)) @ source[:, infected]
+    def through_delays(y: Any, rates: Any = rest) -> Any:
+        """The delayed terms of the Jacobian, and their slope by the growth rate."""
+        shares = jnp.stack([steady.transfer(theta), -steady.holding(theta)])
+        _, past, source = steady.linear(y, theta, rates)
+        return (past[infected] * shares[:, None]) @ source[:, infected]
 
     new = jacobian(system.new_infections)
+    new_slope = noise = jnp.zeros(())
+    slope = jnp.eye(len(infected))
     if system.delays.size:
         # Delayed terms are incidence if they change with the number of uninfected.
         one = generic_state(steady, scale)
         other = jnp.where(system.infected, one, generic_state(steady, scale, 1))
         one, other = through_delays(one), through_delays(other)
-        new += jnp.where(jnp.abs(one - other) > 1e-12 * jnp.abs(one), through_delays(y), 0)
+        delayed = through_delays(y)
+        incidence = jnp.where(jnp.abs(one - other) > 1e-12 * jnp.abs(one), delayed, 0)
+        new, noise = new + incidence[0], 1e-14 * jnp.abs(delayed[0])
+        new_slope = through_delays(y, system.new_infections)[1] + incidence[1]
+        slope = slope + incidence[1] - delayed[1]
     transitions = new - jacobian(system.rhs)
-    # A state that nothing depends on infects nobody, however long it lasts.
-    idle = jnp.all((new == 0) & (transitions == 0), axis=0)
-    return new, transitions + jnp.diag(idle)
+    # A column of F and V is 0 for a state that nothing depends on, or that is left only through a
+    # delay. Its slope by the growth rate then gives the limit of F·V⁻¹ (l'Hôpital's rule).
+    idle = jnp.all((jnp.abs(new) <= noise) & (jnp.abs(transitions) <= noise), axis=0)
+    return jnp.where(idle, new_slope, new), jnp.where(idle, slope, transitions)
 
 
 def next_generation(

@@ -118,6 +118,31 @@ def test_r0_counts_those_who_survive_a_fixed_latency():
     assert ds.coefficient_b == pytest.approx(np.diff(crossing)[0] / 2e-4, rel=1e-6)
 
 
+def test_r0_of_a_fixed_infectious_period_without_deaths():
+    def infection(t, y, p):
+        return p.beta * y.S * y.I
+
+    model = ef.Model(
+        "periods",
+        ["S", "E", "I", "R"],
+        {"beta": 0.6, "tau": 4, "period": 6},
+        delays={
+            "onset": ef.Delay(infection, "tau"),
+            "recovery": ef.Delay(infection, lambda p: p.tau + p.period),
+        },
+        flows=[
+            ef.Flow("S", "E", infection),
+            ef.Flow("E", "I", lambda t, y, p: y.onset),
+            ef.Flow("I", "R", lambda t, y, p: y.recovery),
+        ],
+        infected=["E", "I"],
+        initial={"S": 0.999, "I": 0.001},
+    )
+    ds = r0(model, over={"beta": [0.1, 0.6]})
+    np.testing.assert_allclose(ds.reproduction_number, [0.6, 3.6])
+    np.testing.assert_allclose(ds.elasticity[1], [1, 0, 1], atol=1e-10)
+
+
 def test_a_linearisation_keeps_its_delay():
     model = ef.model("sirs_waning", tau=20)
     ds = equilibria(model).isel(equilibrium=1)
