@@ -108,6 +108,8 @@ def _orders(texts: list[str], options: DateOptions) -> list[str]:
 
 def _date(text: str, order: str, options: DateOptions) -> dt.datetime:
     if (form := options.date_format) is not None:
+        if "%V" in form and not re.search("%[aAuw]", form):  # a week is its Monday
+            text, form = f"{text} 1", f"{form} %u"
         if re.search("%[YyGcx]", form):
             return dt.datetime.strptime(text, form)
         return dt.datetime.strptime(f"{_given_year(options)} {text}", f"%Y {form}")

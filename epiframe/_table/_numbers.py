@@ -74,18 +74,19 @@ def _unproven_mark(column: Column, doubtful: list[int], separator: str | None) -
     """The mark of a column in which every marked cell is like 1,234 or 1.234."""
     first = column.cells[doubtful[0]]
     mark, other = (",", ".") if "," in as_text(first) else (".", ",")
-    if separator == "," and mark == ".":
-        return "."  # the plain CSV that programs write
     plain = [abs(float(cell)) for cell in column.cells if as_text(cell).isdecimal()]
     whole = max(plain, default=0.0)
     least = min(abs(number(column.cells[index], other) or 0.0) for index in doubtful)
-    if separator == "," and plain and whole < 1000:
-        return "."
     # Counts that pass from 950 to 1.020 have grown by a tenth, not shrunk a thousandfold.
     grown = least / math.sqrt(1000) < whole
     # Whatever writes the number 3 bare would not write 2.25 as 2.250.
     padded = bool(plain) and any(as_text(column.cells[index]).endswith("0") for index in doubtful)
-    if separator == "," or ((grown or padded) and whole < 1000):
+    if separator == "," and mark == ".":
+        if not (grown and padded and whole < 1000):
+            return "."  # the plain CSV that programs write
+    elif separator == "," and plain and whole < 1000:
+        return "."
+    elif separator == "," or ((grown or padded) and whole < 1000):
         warn(
             f"In the table, {column.at(doubtful[0])} was read as {number(first, other):g}, "
             f"with a thousands separator. Give decimal={other!r} to confirm that, "

@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from epiframe._errors import InputError
+from epiframe._errors import InputError, warn
 from epiframe._table._cells import Column, Row, as_text, kind, main_kind, tidy
 from epiframe._table._dates import DateOptions, from_serials, is_compact, read_dates
 from epiframe._table._files import read_rows
 from epiframe._table._layout import Table, find_table, timed_rows
 from epiframe._table._numbers import decimal_mark, evident_marks, number, read_numbers
-from epiframe._table._time import UNITS, find_time, meaning
+from epiframe._table._time import UNITS, find_time, joined, meaning, require_steady_count
 
 _REPEATED = ("sum", "mean", "first", "last")
 _SERIALS = (10_000, 80_000)  # 1927 to 2119: under "date", these are not days of an outbreak
@@ -28,7 +28,7 @@ _NumberReader = Callable[[Column], NDArray[np.float64]]
 def read_table(
     path: str | os.PathLike[str],
     *,
-    time: str | None = None,
+    time: str | Iterable[str] | None = None,
     columns: str | Iterable[str] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
@@ -49,7 +49,7 @@ def read_table(
 
     Args:
         path: The file, of at most 32 MB.
-        time: The header of the time column.
+        time: The header of the time column, or those of the year and its week, or month and day.
         columns: The headers of the columns to read; by default, all.
         dayfirst: Whether 01/02/1978 is the first of February.
         date_format: A `strptime` format, for unusual dates.
@@ -80,7 +80,7 @@ def read_table(
         rows, separator = read_rows(Path(path).expanduser(), encoding, separator, sheet)
         rows = _as_told(rows, set(_listed(skip)), _listed(missing))
         table = find_table(rows, header)
-        clock = find_time(table) if time is None else [_lookup(table, "time", time)]
+        clock = _clock(table, time)
         table = timed_rows(table, clock[-1])
         if not table.body:
             raise InputError(f"column {table.headers[clock[-1]]!r} holds no times. Give time=.")
@@ -165,12 +165,26 @@ def _number_reader(table: Table, decimal: str | None, separator: str | None) -> 
     return lambda column: read_numbers(column, decimal_mark(column, marks, separator))
 
 
+def _clock(table: Table, time: Any) -> list[int]:
+    """The time column, or the columns that make it up."""
+    if time is not None:
+        if not 1 <= len(names := _listed(time)) <= 3:
+            raise InputError(f"time={time!r} must name a column, or a year's and its parts'.")
+        return [_lookup(table, "time", name) for name in names]
+    clock = find_time(table)
+    headers = [table.headers[index] for index in clock]
+    if len(clock) == 2 and meaning(headers[1]) == "week":
+        warn(
+            f"The table's {headers[1]!r} was read as the ISO week, which begins on Monday. Give "
+            f"time={headers} to confirm that, or add a column of dates."
+        )
+    return clock
+
+
 def _time_column(table: Table, clock: list[int]) -> Column:
     if len(clock) == 1:
         return table.column(clock[0])
-    parts = [table.column(index) for index in clock]
-    cells = ["-".join(map(as_text, date)) for date in zip(*(p.cells for p in parts), strict=True)]
-    return Column("-".join(part.header for part in parts), [*cells], parts[0].rows)
+    return joined([table.column(index) for index in clock])
 
 
 def _read_times(column: Column, options: DateOptions, numbers: _NumberReader) -> NDArray[Any]:
@@ -190,6 +204,7 @@ def _read_times(column: Column, options: DateOptions, numbers: _NumberReader) ->
     days = numbers(column)
     if meaning(column.header) == "date" and _SERIALS[0] <= days.min() <= days.max() <= _SERIALS[1]:
         return from_serials(days)
+    require_steady_count(column, days)
     return days
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from epiframe._errors import InputError, warn
-from epiframe._table._cells import Column, is_value, main_kind
+from epiframe._table._cells import Column, as_text, is_value, main_kind
 from epiframe._table._dates import is_compact
 from epiframe._table._layout import SAMPLE_ROWS, Table, is_remark, unnamed
 from epiframe._table._numbers import number
@@ -22,6 +22,10 @@ _TIME_WORDS = {
 _MEANINGS = {word: meaning for meaning, words in _TIME_WORDS.items() for word in words.split()}
 _QUALIFIERS = frozenset({"report", "reporting", "onset", "epi", "iso", "study", "outbreak"})
 UNITS = ("hour", "day", "week", "month", "year")
+# The least and the most that the last number before a turn of the calendar can be.
+_CYCLES = {"day": (28, 31), "week": (50, 53), "month": (12, 12)}
+_FIRST_OF_CYCLE = 3
+_YEAR_AND_PART = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _FEWEST_STEPS = 2  # any two numbers are evenly spaced
 
 
@@ -39,7 +43,7 @@ def meaning(header: str) -> str | None:
 
 
 def find_time(table: Table) -> list[int]:
-    """The index of the time column, or those of the year, month and day if they stand apart."""
+    """The index of the time column, or those of the year and its parts if they stand apart."""
     body = [row for row in table.body if not is_remark(row) and any(map(is_value, row.cells))]
     sample = table._replace(body=body or table.body)
     columns = {index: sample.column(index) for index in table.headers}
@@ -54,6 +58,10 @@ def find_time(table: Table) -> list[int]:
 
     if not varying(dated) and {"year", "month", "day"} <= parts.keys():
         return [parts["year"], parts["month"], parts["day"]]
+    if not varying(dated) and "year" in parts and "day" not in parts and varying([parts["year"]]):
+        for unit in ("week", "month"):
+            if unit in parts and _is_part_of_year(columns[parts[unit]], unit):
+                return [parts["year"], parts[unit]]
     even = [index for index in numeric if _evenly_spaced(columns[index])]
     even = [index for index in even if table.headers[index] != unnamed(index)] or even
     # "Days in hospital" is no time, though "day of outbreak" is: a longer name must count up too.
@@ -83,6 +91,51 @@ def find_time(table: Table) -> list[int]:
         f"none of the columns {list(table.headers.values())} holds dates or day numbers. "
         "Name the time column with time=, and give date_format= if its dates are unusual."
     )
+
+
+def joined(parts: list[Column]) -> Column:
+    """The columns of a year and its parts, as one column of dates."""
+    if len(parts) == 2 and meaning(parts[1].header) not in ("week", "month"):
+        raise InputError(
+            f"column {parts[1].header!r} may count weeks or months. Name it 'week' or 'month', "
+            "and give it after the year in time=."
+        )
+    weekly = meaning(parts[-1].header) == "week"
+    rows = zip(*(part.cells for part in parts), strict=True)
+    cells = [("-W" if weekly else "-").join(map(as_text, row)) for row in rows]
+    return Column("-".join(part.header for part in parts), [*cells], parts[0].rows)
+
+
+def require_steady_count(column: Column, times: np.ndarray) -> None:
+    """Refuse numbers that follow the calendar, and so do not measure time across its turn."""
+    unit = meaning(column.header)
+    if unit not in ("time", "hour", "day") and all(
+        _YEAR_AND_PART.fullmatch(as_text(cell)) for cell in column.cells
+    ):
+        raise InputError(
+            f"{column.at(0)} looks like a year with a week or a month. Give date_format='%G%V' "
+            "for ISO weeks, or date_format='%Y%m' for months."
+        )
+    if unit not in _CYCLES or not _CYCLES[unit][0] <= times.max() <= _CYCLES[unit][1]:
+        return
+    for order in (slice(None), slice(None, None, -1)):  # the newest row may come first
+        ordered = times[order]
+        drops = np.flatnonzero(np.diff(ordered) < 0)
+        if len(drops) != 1 or ordered[-1] >= ordered[0]:
+            continue
+        # Rows that are merely out of order leave no hole between the last and the first.
+        hole = ordered[0] - ordered[-1] > np.diff(ordered).max(initial=1)
+        if ordered[drops[0] + 1] <= _FIRST_OF_CYCLE and (hole or unit != "day"):
+            raise InputError(
+                f"{column.at(np.arange(len(times))[order][drops[0] + 1])} seems to begin a new "
+                f"{'month' if unit == 'day' else 'year'}. Add the year, write dates, or count on "
+                "past the turn. If the rows are only out of order, sort them."
+            )
+
+
+def _is_part_of_year(column: Column, unit: str) -> bool:
+    texts = map(as_text, column.cells)
+    return all(int(text) <= _CYCLES[unit][1] for text in texts if text.isdecimal())
 
 
 def _steps(column: Column, ordered: bool) -> np.ndarray:

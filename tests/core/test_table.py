@@ -149,6 +149,11 @@ def test_dates_that_need_care(read, cells, options, expected):
         ("date,n\n1978-01-22,1\n,2\n1978-01-24,2", "row 3 has no time.*skip="),
         ("day,n\n1,1\n2,4\n#REF!,2", "row 4.*'#REF!'"),
         ("day;n\n1;1.234\n2;2.345", "row 2.*'1.234' is ambiguous.*decimal="),
+        ("day,n\n1,950\n2,1.020", "row 3.*'1.020' is ambiguous.*decimal="),
+        ("week,n\n51,1\n52,2\n1,3\n2,4", "row 4.*'1' seems to begin a new year"),
+        ("month,n\n2,1\n1,2\n12,3\n11,4", "row 3.*'1' seems to begin a new year"),
+        ("day,n\n30,1\n31,2\n1,3\n2,4", "row 4.*'1' seems to begin a new month"),
+        ("epiweek,n\n201952,1\n202001,2", "row 2.*year with a week.*date_format='%G%V'"),
         ("day;n\n1;1.5\n2;2,5", "row 3.*decimal comma.*row 2.*decimal point"),
         ("day,n\n1,3\n2,about 8\n3,26", "row 3, column 'n': 'about 8' is text"),
         ("day,n\n1,many\n2,8\n3,26", "row 2, column 'n': 'many' is text"),
@@ -178,6 +183,7 @@ def test_a_doubt_stops_with_its_cause(read, text, message):
     [
         ({"time": "dat"}, "Unknown column 'dat'. Did you mean 'date'"),
         ({"columns": ["case"]}, "Did you mean 'cases'"),
+        ({"time": ["date", "cases"]}, "weeks or months"),
         ({"decimal": ";"}, "decimal=';'"),
         ({"repeated": "max"}, "repeated='max'"),
         ({"separator": "tab"}, "one character"),
@@ -191,6 +197,15 @@ def test_a_doubt_stops_with_its_cause(read, text, message):
 def test_wrong_options(read, options, message):
     with pytest.raises(ef.EpiframeError, match=message):
         read(lines(), **options)
+
+
+def test_weeks_and_months_run_over_new_year(read):
+    text, mondays = "Year,Week,n\n2020,1,5\n2019,52,4", ["2019-12-23", "2019-12-30"]
+    with pytest.warns(ef.EpiframeWarning, match="ISO week"):
+        assert days(read(text)) == mondays
+    assert days(read(text, time=["year", "week"])) == mondays
+    assert days(read("week,n\n201952,4\n202001,5", date_format="%G%V")) == mondays
+    assert days(read("year,month,n\n2019,12,4\n2020,1,5")) == ["2019-12-01", "2020-01-01"]
 
 
 def test_a_given_year_cannot_span_new_year(read):
