@@ -33,7 +33,8 @@ def open_store(folder: str | os.PathLike[str]) -> xr.Dataset:
 def assemble(store: Store) -> tuple[xr.Dataset, list[str]]:
     """The Dataset of a store that has all its chunks, and the warnings that it records."""
     chunks = _Chunks(store)
-    coords, variables = dict(chunks.labels), {}
+    coords = dict(chunks.labels)
+    variables: dict[str, xr.Variable] = {}
     for name, held in chunks.variables.items():
         target = (
             coords if any(entry["coordinate"] for entry in held.entries.values()) else variables

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -83,7 +83,7 @@ class Reader:
 
 
 @contextmanager
-def _opened(path: Path | str, mode: str = "r", **options: Any) -> Iterator[Any]:
+def _opened(path: Path | str, mode: Literal["r", "w"] = "r", **options: Any) -> Iterator[Any]:
     import netCDF4
 
     # The library is not thread-safe, and xarray may be saving these very values as we read them.

@@ -63,7 +63,8 @@ def outcomes(
     """Run each task, which holds the arguments of `Job.run`, and yield them as they finish."""
     import distributed
 
-    finishing, out, prefix = distributed.as_completed(loop=client.loop), set(), uuid.uuid4().hex
+    finishing, prefix = distributed.as_completed(loop=client.loop), uuid.uuid4().hex
+    out: set[distributed.Future] = set()
 
     def top_up() -> None:
         # Counted afresh each time, as a cluster may grow.
@@ -83,8 +84,9 @@ def outcomes(
             yield outcome
             top_up()
     except distributed.KilledWorker as error:
+        killer: Any = error.task
         raise ComputeError(
-            f"Chunk {error.task[1]} was running each time that a worker died, most likely for "
+            f"Chunk {killer[1]} was running each time that a worker died, most likely for "
             "want of memory. Give the workers more and run the sweep again to go on, or start a "
             "new store with a smaller chunk_size."
         ) from error

@@ -39,7 +39,7 @@ def describe(value: Any, within: tuple[Any, ...] = ()) -> Any:
     if value is None or isinstance(value, (str, bool, np.bool_)):
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, (datetime.date, np.datetime64)):
-        return {"date": str(np.datetime64(value, "us"))}
+        return {"date": str(np.array(value, "M8[us]"))}
     if isinstance(value, (datetime.timedelta, np.timedelta64)):
         return {"duration": str(np.timedelta64(value, "us"))}
     if isinstance(value, numbers.Real):

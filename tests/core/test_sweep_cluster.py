@@ -110,7 +110,7 @@ def test_the_result_equals_the_batch_and_each_worker_compiles_once(client, scrip
 
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
     client.run(count_compiles)
-    xr.testing.assert_identical(sweep(script["over"], 2).compute(), expected)
+    xr.testing.assert_identical(sweep(script["over"], 2).compute(scheduler=client), expected)
     compiles = client.run(count_compiles)
     assert min(compiles.values()) > 0
     assert np.isfinite(sweep({"beta": np.linspace(0, 1, 100)}, 9).I).all()
@@ -157,6 +157,19 @@ def test_the_main_process_is_killed_and_run_again(client, script, expected, tmp_
     xr.testing.assert_equal(script["run"](client, tmp_path).compute(), expected)
     assert finished.items() <= stored(tmp_path).items()
     assert {started(tmp_path)[number] for number in finished} == {1}
+
+
+def test_sensitivity_runs_on_the_cluster(client, script):
+    options = {
+        "of": "simulate",
+        "quantity": lambda ds: ds.I.max("time"),
+        "ranges": {"beta": (0.2, 1), "gamma": (0.1, 0.3)},
+        "time": script["times"],
+        "n": 32,
+        "progress": False,
+    }
+    there = ef.analyse("sensitivity", script["model"], client=client, **options)
+    xr.testing.assert_equal(there, ef.analyse("sensitivity", script["model"], **options))
 
 
 def test_an_error_on_a_worker_is_raised_here(client, script):

@@ -39,7 +39,7 @@ def _panel(hv: Any, ds: xr.Dataset) -> Any:
     layers.append(points.opts(color=plotting.COLOURS[1], size=7, tools=["hover"]))
     layers = [layer.opts(framewise=True) for layer in layers]
     title = f"{ds.attrs.get('model', '')} fitted to {values('label')}"
-    return plotting.style(hv.Overlay(layers), title)
+    return plotting.style(hv.Overlay(layers), title, padding=(0.02, 0.08))
 
 
 def _table(hv: Any, ds: xr.Dataset) -> Any:

@@ -92,7 +92,8 @@ def _slopes(runs: Runs, inputs: dict[str, tuple[Any, ...]]) -> tuple[float, dict
         raise ef.ComputeError(
             f"There is no result at the model's own values. {runs.account()} {runs.reason}".strip()
         )
-    return centre, {n: slope(centre, *results[k], scales[k].item()) for k, n in enumerate(inputs)}
+    rows = zip(inputs, results[:, 0], results[:, 1], scales.ravel(), strict=True)
+    return centre, {name: slope(centre, above, below, scale) for name, above, below, scale in rows}
 
 
 def prcc(
@@ -129,7 +130,7 @@ def sobol(
     ef.sample(ranges, 1, "sobol", seed)  # checks the ranges under their own names
     twice = {f"{half}{k}": given for half in "ab" for k, given in enumerate(ranges.values())}
     draws, size = ef.sample(twice, n, "sobol", seed), len(ranges)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for k, key in enumerate(ranges):
         column = crossed(draws[f"a{k}"].values, draws[f"b{k}"].values, k, size)
         columns |= dict.fromkeys(names_of(key), column)
