@@ -63,6 +63,7 @@ for response, (above, published_fold, published_critical) in PUBLISHED.items():
         frame_height=260,
         legend_position="right",
         show_grid=True,
+        padding=0.08,
     )
     ef.save(folds, out / f"{response}_fold_curve.nc")
     figure = hv.Layout([*panels, plane]).opts(shared_axes=False).cols(2)

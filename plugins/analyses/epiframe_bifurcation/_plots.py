@@ -6,7 +6,7 @@ names, with commas between, and each gets a panel.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,18 +38,33 @@ _CURVES = {
 }
 
 
-def diagram(ds: xr.Dataset) -> Any:
+def with_sliders(plot: Callable[[xr.Dataset, xr.Dataset], Any]) -> Callable[[xr.Dataset], Any]:
+    """The plot of a batch. A saved page needs the same layers in each frame, so each sees all."""
+
+    def draw(batch: xr.Dataset) -> Any:
+        (rows,) = named(batch, "point").dims
+        dims = [str(dim) for dim in named(batch, "bifurcation").dims if dim != rows]
+
+        def frame(run: xr.Dataset) -> Any:
+            return plot(run.isel({rows: named(run, "found").values.astype(bool)}), batch)
+
+        return plotting.sliders(batch, dims, frame)
+
+    return draw
+
+
+def diagram(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
     """Branches of equilibria."""
 
     def panel(x: xr.DataArray, name: str) -> Any:
         y = _quantity(ds, name)
-        lines = _by_stability(ds, x, [y], "{}", COLOURS[0], COLOURS[1])
-        return _finish(ds, [*lines, *_marks(ds, x, [y])], "equilibria")
+        lines = _by_stability(ds, x, [y], "{}", COLOURS[:2], batch is not None)
+        return _finish(ds, [*lines, *_marks(ds, x, [y], batch)], "equilibria")
 
     return _panels(ds, panel)
 
 
-def envelopes(ds: xr.Dataset) -> Any:
+def envelopes(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
     """A branch of cycles: the least and greatest value of a state, or any other quantity."""
     import holoviews as hv
 
@@ -65,22 +80,23 @@ def envelopes(ds: xr.Dataset) -> Any:
             area = hv.Polygons([outline], _axes(x, title))
             band = [area.opts(color=COLOURS[2], alpha=0.12, line_alpha=0, show_legend=False)]
         ys = [y.assign_attrs(long_name=title, units="") for y in sides] or [_quantity(ds, name)]
-        lines = _by_stability(ds, x, ys, "{} cycles", COLOURS[2], COLOURS[3])
-        return _finish(ds, [*lines, *band, *_marks(ds, x, ys)], "cycles")
+        lines = _by_stability(ds, x, ys, "{} cycles", COLOURS[2:4], batch is not None)
+        return _finish(ds, [*lines, *band, *_marks(ds, x, ys, batch)], "cycles")
 
     return _panels(ds, panel)
 
 
-def locus(ds: xr.Dataset) -> Any:
+def locus(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
     """A curve of special points in the plane of two parameters."""
 
     def panel(x: xr.DataArray, name: str) -> Any:
         y, (text, colour) = _quantity(ds, name), _CURVES[ds.attrs["curve"]]
-        if len(x) and np.allclose(named(ds, "reproduction_number"), 1.0):
+        numbers = named(ds if batch is None else batch, "reproduction_number").values
+        if np.isfinite(numbers).any() and np.nanmax(np.abs(numbers - 1)) < 1e-6:
             text = "R0 = 1"
         everywhere = np.ones(len(x), bool)[1:]
         line = _line(x, [y], everywhere, text).opts(color=colour)
-        return _finish(ds, [line, *_marks(ds, x, [y])], text)
+        return _finish(ds, [line, *_marks(ds, x, [y], batch)], text)
 
     return _panels(ds, panel)
 
@@ -141,12 +157,17 @@ def _line(x: xr.DataArray, ys: list[xr.DataArray], chosen: np.ndarray, text: str
         for y in ys
         for first, last in edges.reshape(-1, 2)
     ]
-    curve = hv.Curve(np.vstack([np.empty((0, 2)), *pieces]), *_axes(x, plotting.label(ys[0])))
+    curve = hv.Curve(np.vstack(pieces or [[np.nan, np.nan]]), *_axes(x, plotting.label(ys[0])))
     return curve.relabel(text).opts(line_width=2, tools=["hover"], framewise=True)
 
 
 def _by_stability(
-    ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray], text: str, *colours: str
+    ds: xr.Dataset,
+    x: xr.DataArray,
+    ys: list[xr.DataArray],
+    text: str,
+    colours: Sequence[str],
+    both: bool,
 ) -> list[Any]:
     stable = named(ds, "stable").values == 1
     joined = np.diff(named(ds, "branch").values) == 0 if "branch" in ds else True
@@ -156,11 +177,13 @@ def _by_stability(
     return [
         _line(x, ys, chosen, text.format(word)).opts(color=colour, line_dash=dash)
         for (word, chosen, dash), colour in zip(kinds, colours, strict=True)
-        if chosen.any() or (word == "stable" and not np.any(joined & ~solid))
+        if both or chosen.any() or (word == "stable" and not np.any(joined & ~solid))
     ]
 
 
-def _marks(ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray]) -> list[Any]:
+def _marks(
+    ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray], batch: xr.Dataset | None
+) -> list[Any]:
     import holoviews as hv
 
     labels, marks = named(ds, "bifurcation").values, []
@@ -168,8 +191,10 @@ def _marks(ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray]) -> list[Any]
     for label, (text, marker, colour) in _MARKS.items():
         rows = np.flatnonzero(labels == label).tolist()
         data = [(x.values[k], y.values[k], _describe(ds, k, text)) for y in ys for k in rows]
-        if data:
-            points = hv.Scatter(data, across, [up, "bifurcation"], label=text)
+        if data or (batch is not None and (named(batch, "bifurcation") == label).any()):
+            points = hv.Scatter(
+                data or [(np.nan, np.nan, "")], across, [up, "bifurcation"], label=text
+            )
             look = {"marker": marker, "color": colour, "line_color": "black", "size": 11}
             marks.append(points.opts(tools=["hover"], framewise=True, **look))
     return marks

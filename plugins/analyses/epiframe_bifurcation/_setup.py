@@ -93,20 +93,21 @@ class Setup:
 
         # Totals that hold only at special values, such as a death rate of 0, are not imposed.
         lower, upper = bounds
-        batch = self.batch(lower + (upper - lower) * (0.1 + 0.8 * scatter(3, len(names))))
-        self.batch(bounds).theta  # noqa: B018  (refuses a range that makes a lag negative)
-        scale = state_scale(batch.y0, *self.limits)
-        parts = find_slice(self.steady, batch.theta, batch.y0, scale)
+        if system.delays.size:  # Refuse a range that makes a lag negative.
+            ef.Batch(model, dict(zip(names, bounds.T, strict=True))).theta  # noqa: B018
+        theta, y0 = self.runs(lower + (upper - lower) * (0.1 + 0.8 * scatter(3, len(names))))
+        scale = state_scale(y0, *self.limits)
+        parts = find_slice(self.steady, theta, y0, scale)
         usual = int(np.argmin(parts.replaced.sum(axis=1)))
         self._slice, self._start_scale = parts.take([usual]), scale[usual]
         implied = np.flatnonzero(parts.replaced[usual])
         weights = parts.weights[usual, implied]
         moving = not np.allclose(parts.weights[:, implied], weights, rtol=1e-10, atol=0)
-        follows = len(implied) and (batch.y0 != batch.y0[0]).any()
+        follows = len(implied) and (y0 != y0[0]).any()
 
         stages, means = self.steady.stages, np.zeros(0)
         if len(stages):
-            means = map_runs(_means, [self.steady], [], [batch.theta], always=True).max(axis=0)
+            means = map_runs(_means, [self.steady], [], [theta], always=True).max(axis=0)
         self.equations = Equations(
             self.steady,
             tuple(np.where(means > 0, stages, -1).tolist()),
@@ -119,18 +120,17 @@ class Setup:
             model.theta,
             self.free,
             means,
-            batch.y0[0],
+            y0[0],
             weights,
             np.zeros(len(implied)),
             sampling_scale(self.steady, parts, scale)[usual],
         )
 
-    def batch(self, params: np.ndarray) -> ef.Batch:
-        """The model at rows of values of the free parameters."""
-        columns = {
-            name: ("_run", column) for name, column in zip(self.names, params.T, strict=True)
-        }
-        return ef.Batch(self.model, xr.Dataset(columns))
+    def runs(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All parameters, and the start, at rows of values of the free parameters."""
+        theta = np.tile(self.model.theta, (len(params), 1))
+        theta[:, self.free] = params
+        return theta, np.array(self.model.start(theta))
 
     @classmethod
     def from_search(
@@ -138,13 +138,13 @@ class Setup:
     ) -> tuple[Setup, np.ndarray]:
         """The setup, and the equilibria at the parameter's `values` in a good order to trace."""
         self = cls(model, [param], bounds, within)
-        batch = self.batch(values[:, None])
-        region = whole_region(self.steady, batch.theta, batch.y0, tuple(self.limits))
-        starts = STARTS * (1 if batch.y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
-        # On a first call both sides compile. Any error comes up again when the field is used.
+        theta, y0 = self.runs(values[:, None])
+        region = whole_region(self.steady, theta, y0, tuple(self.limits))
+        starts = STARTS * (1 if y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
+        # Any error in the other thread comes up again when the field is used.
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(self._compile_ahead)
-            roots, unfinished = search(self.steady, region, batch.y0, starts)
+            pool.submit(self._warm_up)
+            roots, unfinished = search(self.steady, region, y0, starts)
         if len(unfinished):
             ef.warn(
                 f"The search for equilibria was still finding new ones at {param} = "
@@ -180,13 +180,15 @@ class Setup:
         self._measure(states, params, earlier if len(earlier) == states.shape[1] else None)
         return self, self.field.scaled(np.hstack([states, params]))
 
-    def _compile_ahead(self) -> None:
+    def _warm_up(self) -> None:
+        """Do what a first call needs later on, while the search compiles on the other core."""
         z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
         compile_ahead(self.equations, z, self.constants)
         if self._has_r0():
             run = self.constants.start[None], self.model.theta[None], self._start_scale[None]
             with np.errstate(all="ignore"):
                 next_generation(self.steady, *run)
+        xr.Variable("x", z)  # xarray imports Dask for its first array, which takes half a second.
 
     def _has_r0(self) -> bool:
         try:
@@ -261,8 +263,7 @@ class Setup:
         """R0 at rows of values of the free parameters; NaN where the model has none."""
         if not self._has_r0():
             return np.full(len(params), np.nan)
-        batch = self.batch(params)
-        theta, y0 = batch.theta, batch.y0
+        theta, y0 = self.runs(params)
         # Most parameters leave the disease-free state alone, and then one search serves all rows.
         some = np.unique([*params.argmin(axis=0), *params.argmax(axis=0), len(params) // 3])
         known = disease_free(self.steady, theta[some], y0[some])

@@ -41,11 +41,19 @@ def test_envelopes_and_curves_from_a_saved_start(systems, rows, tmp_path):
     assert set(layers(ef.plot(curve))) == {"Hopf curve", "Bautin"}
 
 
-def test_a_batch_gets_a_slider(systems, tmp_path):
+def test_a_batch_gets_a_slider(systems, tmp_path, open_page):
     ds = continuation(systems.cusp, "m", (-1, 1), over={"k": [-1, 1]})
     figure = ef.plot(ds, tmp_path / "batch.html")
     assert isinstance(figure, hv.HoloMap)
-    assert ["fold" in layers(frame) for frame in figure] == [False, True]
+    assert [np.isfinite(layers(frame)["fold"]["x"]).sum() for frame in figure] == [0, 2]
+    page = open_page(tmp_path / "batch.html")
+    page.locator(".noUi-handle").press("End")
+    page.wait_for_function(
+        """() => [...Bokeh.documents[0].all_models].some(
+            m => m.visible && m.data_source?.data.bifurcation?.[1] == "fold"
+        )"""
+    )
+    assert not page.problems
 
 
 def test_a_batch_with_a_failed_run(systems, rows):
