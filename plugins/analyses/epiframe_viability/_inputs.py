@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -138,8 +139,9 @@ def read_constraint(model: ef.Model, caps: Any, constraint: Any) -> Callable[...
         )
 
     def worst(t: Any, y: Any, p: Any) -> Any:
-        values = constraint(t, y, p)
-        parts = [jnp.ravel(v) for v in (values if isinstance(values, list | tuple) else [values])]
+        parts = [jnp.ravel(value) for value in jax.tree.leaves(constraint(t, y, p))]
+        if not parts:
+            raise ef.InputError("it returns nothing. Return a number, such as y.I - 0.1.")
         if any(part.dtype == bool for part in parts):
             raise ef.InputError(
                 "it returns True or False. Return a number that is at or below 0 where the state "

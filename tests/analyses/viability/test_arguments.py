@@ -35,6 +35,8 @@ AXIS = np.linspace(0, 1, 11)
         ({"caps": {"I": [0.1, 0.2]}}, r"caps\['I'\] must be one number"),
         ({"caps": {"I": np.nan}}, r"caps\['I'\] must be one number"),
         ({"caps": None, "constraint": lambda t, y, p: y.I <= 0.1}, "True or False"),
+        ({"caps": None, "constraint": lambda t, y, p: None}, "returns nothing"),
+        ({"caps": None, "constraint": lambda t, y, p: {"ok": y.I <= 0.1}}, "True or False"),
         ({"caps": None, "constraint": lambda t, y, p: math.exp(y.I)}, "jax.numpy"),
         ({"caps": None, "constraint": lambda t, y, p: y.I - 0.01 * t}, "reads `t`"),
         ({"caps": None, "constraint": lambda t, y, p: y.I * np.nan}, "not finite anywhere"),
