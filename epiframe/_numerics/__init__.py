@@ -15,8 +15,9 @@ from epiframe._numerics._linear import solve_linear
 from epiframe._numerics._memory import require_memory
 from epiframe._numerics._newton import ROUND_OFF, Region, newton, whole_region
 from epiframe._numerics._next_generation import next_generation, reproduction_numbers, split
+from epiframe._numerics._roots import Roots, add_roots, balanced, derivatives, examine, join, merge
 from epiframe._numerics._round_off import term_sizes
-from epiframe._numerics._search import Roots, balanced, derivatives, examine, join, merge, search
+from epiframe._numerics._search import search
 from epiframe._numerics._spectrum import Linear, linear, spectra
 from epiframe._numerics._steady import Steady, scatter, state_scale
 
@@ -28,6 +29,7 @@ __all__ = [
     "Roots",
     "Slice",
     "Steady",
+    "add_roots",
     "balanced",
     "compile_loop",
     "contents",

@@ -14,7 +14,8 @@ import numpy as np
 from epiframe._numerics._compile import map_runs
 from epiframe._numerics._invariants import Slice, find_slice, through
 from epiframe._numerics._newton import Region, whole_region
-from epiframe._numerics._search import Roots, search
+from epiframe._numerics._roots import Roots
+from epiframe._numerics._search import search
 from epiframe._numerics._spectrum import Linear, linear, spectra
 from epiframe._numerics._steady import Steady, scatter
 

@@ -1,8 +1,8 @@
 """Newton's method for equilibria, inside bounds and independent of the states' units.
 
 It runs in one of three manners. `PLAIN` steps are cut off at the bounds, which finds equilibria
-on them. `PER_CAPITA` divides each rate by the state's distance from its lower bound and steps in
-the logarithm of that distance, which hides the boundary equilibria and finds those just beside
+on them. `PER_CAPITA` divides each rate by the state's distance from its lower bound and never
+steps all the way there, which hides the boundary equilibria and finds those just beside
 them. `FLOW` takes ever longer implicit Euler steps, and so is drawn to stable equilibria.
 """
 
@@ -27,8 +27,8 @@ ROUND_OFF = 6e-16
 _SETTLED_STEP, _SETTLED_RATE = 1e-12, 1e-9
 # Steps in the first manner; steps after which the iterates must be closing in; steps in all.
 _EXPLORING, _PATIENCE, _MOST_STEPS = 24, 32, 120
-# The largest change of a logarithm in one step.
-_LONGEST_LEAP = 2.5
+# The factors by which a per-capita step may shrink and stretch a state.
+_SHRINK, _STRETCH = 0.08, 1e4
 # As shares of a state's scale: what counts as 0, and how far a search may stray.
 _NOTHING, _FARTHEST = 1e-30, 1e13
 _GROUP = 8
@@ -57,17 +57,21 @@ def whole_region(steady: Steady, theta: np.ndarray, y0: np.ndarray, bounds: Any 
 
 def newton(steady: Steady, region: Region, starts: np.ndarray, manners: Any = PLAIN) -> np.ndarray:
     """The equilibrium reached from each start, or NaN. `starts` is (runs, starts, states)."""
-    runs, count, size = starts.shape
-    # The kernel takes a fixed number of starts; NaN ones, which pad the rest, cost nothing.
-    groups = -(-count // _GROUP)
-    padded = np.full((runs, groups * _GROUP, size), np.nan)
-    padded[:, :count] = starts
+    size = starts.shape[2]
+    # The kernel takes a run's starts a group at a time. NaN ones, which pad a group, cost nothing.
+    run, start = np.nonzero(~np.isnan(starts[..., 0]))
+    found, slot = np.full(starts.shape, np.nan), np.arange(len(run)) - np.searchsorted(run, run)
+    if not len(run):
+        return found
+    heads = slot % _GROUP == 0
+    place = np.cumsum(heads) - 1, slot % _GROUP
+    padded = np.full((heads.sum(), _GROUP, size), np.nan)
     styles = np.zeros(padded.shape[:2], int)
-    styles[:, :count] = manners
-    leaves = jax.tree.leaves(region.take(np.repeat(np.arange(runs), groups)))
-    arrays = [padded.reshape(-1, _GROUP, size), styles.reshape(-1, _GROUP), *leaves]
-    found = map_runs(_group, [steady], [], arrays, max(2, 640 // size**2 * 8), always=True)
-    return found.reshape(padded.shape)[:, :count]
+    padded[place], styles[place] = starts[run, start], np.resize(manners, starts.shape[1])[start]
+    arrays = [padded, styles, *jax.tree.leaves(region.take(run[heads]))]
+    chunk = max(2, 640 // size**2 * 8)
+    found[run, start] = map_runs(_group, [steady], [], arrays, chunk, always=True)[place]
+    return found
 
 
 def _group(steady: Steady, starts: Any, manners: Any, theta: Any, *rest: Any) -> jax.Array:
@@ -91,12 +95,12 @@ def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array
         value, jacobian, terms = linearised(steady, y, theta, part)
         exploring, gap = steps < _EXPLORING, y - anchor
         size = jnp.where(y == 0, scale, jnp.abs(y))
-        logged = exploring & (manner == PER_CAPITA) & (gap > 0) & (lower >= 0)
+        relative = exploring & (manner == PER_CAPITA) & (gap > 0) & (lower >= 0)
         reach = jnp.sum(jnp.abs(jacobian * size), axis=1)
         # The small shift picks one step where equilibria form a continuum.
         shift = jnp.where(reach > 0, 1e-15 * reach, 1e-3 * jnp.abs(value) + 1e-250) / size
         speed = jnp.max(jnp.where(part.replaced, 0, jnp.abs(value) / jnp.maximum(size, scale)))
-        extra = jnp.where(logged, value / gap, jnp.where(exploring & (manner == FLOW), speed, 0))
+        extra = jnp.where(relative, value / gap, jnp.where(exploring & (manner == FLOW), speed, 0))
         matrix = jacobian - diagonal * (shift + jnp.where(part.replaced, 0, extra))
         # Rows with small terms become pivots, so tiny states stay accurate and zeros stay zero.
         weight = terms + jnp.abs(value) + _NOTHING * reach + 1e-250
@@ -105,11 +109,11 @@ def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array
         length = jnp.max(jnp.abs(step) / size)
         settled = (length <= _SETTLED_STEP) & jnp.all(jnp.abs(value) <= _SETTLED_RATE * terms)
         found = settled | jnp.all(jnp.abs(value) <= ROUND_OFF * terms)
-        stride = jnp.max(jnp.where(logged, 0, jnp.abs(step) / (size + scale)))
+        stride = jnp.max(jnp.where(relative, 0, jnp.abs(step) / (size + scale)))
         moved = y + step / jnp.maximum(1, stride / 10)
-        leap = jnp.clip(step / gap, -_LONGEST_LEAP, _LONGEST_LEAP)
-        leapt = jnp.minimum(anchor + gap * jnp.exp(leap), y + 0.9 * (upper - y))
-        moved = jnp.clip(jnp.where(logged, leapt, moved), lower, upper)
+        leap = jnp.clip(1 + step / gap, _SHRINK, _STRETCH)
+        leapt = jnp.minimum(anchor + gap * leap, y + 0.9 * (upper - y))
+        moved = jnp.clip(jnp.where(relative, leapt, moved), lower, upper)
         # A state that creeps towards a multiple root at 0 would never get there.
         creeping = (steps >= _PATIENCE) & (jnp.abs(moved - anchor) < 0.9 * jnp.abs(gap))
         tiny = jnp.where(creeping, 1e-12, _NOTHING) * scale

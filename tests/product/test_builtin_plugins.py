@@ -21,7 +21,9 @@ def built_in(kind):
 def test_model(name):
     check_model(name)
     system = ef.model(name).system
-    unnamed = [f.name for f in system.params if f.long_name == f.name or np.isinf(f.bounds[0]).any()]
+    unnamed = [
+        f.name for f in system.params if f.long_name == f.name or np.isinf(f.bounds[0]).any()
+    ]
     assert not unnamed
 
 
@@ -56,7 +58,8 @@ def example(name):
         return hopf(), {"start": start, "param": "m", "bounds": (-1, 1)}
     if name == "bifurcation_curve":
         start = first_of("transcritical", ross, "biting", (0.01, 0.2))
-        return ross, {"start": start, "params": {"biting": (0.01, 0.2), "repellent": (0, 1)}}
+        box = {"biting": (0.01, 0.2), "repellent": (0, 1)}
+        return ross, {"start": start, "params": box, "over": {"efficacy": [0.3, 0.44]}}
     data = xr.Dataset({"ill": ("time", [0.05, 0.14, 0.24, 0.18])}, {"time": [5, 10, 16, 22]})
     return {
         "outbreak": (ef.model("sir"), {}),
@@ -90,7 +93,9 @@ def test_analysis(name):
 def files(tmp_path_factory):
     """One saved result of each kind."""
     folder = tmp_path_factory.mktemp("results")
-    ef.save(ef.simulate(ef.model("ross"), range(30), over={"biting": [0.1, 0.2]}), folder / "run.nc")
+    ef.save(
+        ef.simulate(ef.model("ross"), range(30), over={"biting": [0.1, 0.2]}), folder / "run.nc"
+    )
     for name in built_in("analysis"):
         model, options = example(name)
         ef.save(ef.analyse(name, model, **options), folder / f"{name}.nc")

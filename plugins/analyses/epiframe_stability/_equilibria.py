@@ -9,12 +9,13 @@ import xarray as xr
 import epiframe as ef
 from epiframe._numerics import Region, Steady, require_memory, search, whole_region
 from epiframe_stability import _plots
+from epiframe_stability._batches import enough_starts, share
 from epiframe_stability._classify import classify
 from epiframe_stability._continuum import collapse
 from epiframe_stability._options import read_within
 
 # Starts in the first round. A few runs of a small model get the most, since they are cheap.
-_FEWEST_STARTS, _MOST_STARTS, _STARTS_IN_ALL = 24, 2048, 400_000
+_FEWEST_STARTS, _MOST_STARTS, _STARTS_IN_ALL = 8, 2048, 400_000
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -100,19 +101,22 @@ def find(
     modes: int = 10,
 ) -> Table:
     """The classified equilibria of each run: disease-free ones first, then by rising infection."""
-    count, size = y0.shape
+    (count, size), chosen = y0.shape, starts is not None
     if starts is None:
-        fewest = _FEWEST_STARTS if size < 8 else 2 * _FEWEST_STARTS
+        fewest = _FEWEST_STARTS if size < 8 else 4 * _FEWEST_STARTS
         starts = int(np.clip(_STARTS_IN_ALL / count / max(size, 5) ** 2 * 4, fewest, _MOST_STARTS))
     require_memory(
-        count * (400.0 * size + 300), f"The equilibria of {count:,} runs", "Use ef.sweep."
+        count * (60.0 * size**2 + 400 * size + 300),
+        f"The equilibria of {count:,} runs",
+        "Use ef.sweep.",
     )
+    everywhere = whole_region(steady, theta, y0, bounds)
+    starts = starts if chosen else enough_starts(steady, everywhere, y0, starts)
     block = max(1, _VALUES_AT_ONCE // (starts * size * (1 + size // 8)))
     pieces, unfinished = [], 0
     for first in range(0, count, block):
         rows = slice(first, first + block)
-        region = whole_region(steady, theta[rows], y0[rows], bounds)
-        piece, still_finding = _find_block(steady, region, y0[rows], starts, modes)
+        piece, still_finding = _find_block(steady, everywhere.take(rows), y0[rows], starts, modes)
         unfinished += still_finding
         pieces += [(piece[0] + first, *piece[1:])] if piece else []
     table = _pad(pieces, count, size, steady.system.outputs.size)
@@ -135,7 +139,7 @@ def _find_block(
     roots, unfinished = search(steady, region, y0, starts)
     if not len(roots.run):
         return (), 0
-    roots, continuum = collapse(steady, region, roots, y0)
+    roots, continuum = collapse(steady, region, share(steady, region, roots), y0)
     # Rounded, so that round-off does not decide the order of equal values.
     keys = (roots.y / region.scale[roots.run]).astype(np.float32)
     infection = roots.y[:, steady.system.infected].sum(axis=1).astype(np.float32)

@@ -125,7 +125,7 @@ def basins(ds: xr.Dataset) -> Any:
 
     attractor, dims = named(ds, "attractor"), _over(ds)
     if not dims:
-        return _only(ds, "basins", attractor=attractor)
+        return _only(ds, "where the start ends", attractor=attractor)
     shared = named(ds, "kind").ndim == 1
     starts = [name for name in ds.coords if str(name).startswith("initial_")]
     plane = dims[:2] if len(dims) > 1 or len(starts) < 2 else starts[:2]

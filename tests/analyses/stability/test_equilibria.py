@@ -168,3 +168,32 @@ def test_units_change_nothing(size, pace):
 def test_bad_input(model, options, message):
     with pytest.raises(ef.InputError, match=message):
         equilibria(model, **options)
+
+
+def two_strains(t, y, p):
+    """Partial cross-immunity: each strain can infect those who have had the other."""
+    a, b, death = p.a * (y.I1 + y.J1), p.b * (y.I2 + y.J2), 1e-4
+    return {
+        "S": death - (death + a + b) * y.S,
+        "I1": a * y.S - 0.2 * y.I1,
+        "I2": b * y.S - 0.2 * y.I2,
+        "R1": (0.2 - death) * y.I1 - (death + p.cross * b) * y.R1,
+        "R2": (0.2 - death) * y.I2 - (death + p.cross * a) * y.R2,
+        "J1": p.cross * a * y.R2 - 0.2 * y.J1,
+        "J2": p.cross * b * y.R1 - 0.2 * y.J2,
+    }
+
+
+def test_a_large_batch_finds_each_strain_and_their_coexistence():
+    states, start = ["S", "I1", "I2", "R1", "R2", "J1", "J2"], {"S": 1, "I1": 1e-6, "I2": 1e-6}
+    model = ef.Model("two", states, {"a": 1, "b": 1, "cross": 1}, rhs=two_strains, initial=start)
+    ds = equilibria(model, over=ef.sample({"a": (0.1, 1), "b": (0.1, 1), "cross": (0, 1)}, 2048))
+    one, two = ds.a / 0.2, ds.b / 0.2
+
+    def invades(new, old):
+        return new * (1 / old + ds.cross * (1 - 1 / old) * (1 - 1e-4 / 0.2)) > 1
+
+    both = ((one > 1) & invades(two, one)) & ((two > 1) & invades(one, two))
+    found = ds.found.sum("equilibrium")
+    assert (found >= 1 + (one > 1) + (two > 1) + both).all()
+    assert both.mean() > 0.3
