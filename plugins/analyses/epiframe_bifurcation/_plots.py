@@ -157,7 +157,7 @@ def _line(x: xr.DataArray, ys: list[xr.DataArray], chosen: np.ndarray, text: str
         for y in ys
         for first, last in edges.reshape(-1, 2)
     ]
-    curve = hv.Curve(np.vstack(pieces or [[np.nan, np.nan]]), *_axes(x, plotting.label(ys[0])))
+    curve = hv.Curve(np.vstack(pieces or [np.full(2, np.nan)]), *_axes(x, plotting.label(ys[0])))
     return curve.relabel(text).opts(line_width=2, tools=["hover"], framewise=True)
 
 

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 import epiframe as ef
 from epiframe._numerics import (
+    ROUND_OFF,
     Steady,
     disease_free,
     find_slice,
@@ -267,7 +268,7 @@ class Setup:
         # Most parameters leave the disease-free state alone, and then one search serves all rows.
         some = np.unique([*params.argmin(axis=0), *params.argmax(axis=0), len(params) // 3])
         known = disease_free(self.steady, theta[some], y0[some])
-        if np.allclose(known.y, known.y[0], rtol=SAME_STATE, atol=0):
+        if np.allclose(known.y, known.y[0], rtol=SAME_STATE, atol=ROUND_OFF * known.region.scale):
             y, scale = (np.broadcast_to(a[0], y0.shape) for a in (known.y, known.region.scale))
             return next_generation(self.steady, y, theta, scale).number
         # Where those rows have one clear answer, a short search does for the rest.

@@ -112,7 +112,7 @@ def test_cycles_of_a_chain(chain, rows):
         return np.r_[0.001 * (1 - S) - 0.5 * S * I + 0.2 * stages[-1], (0.5 * S - 0.201) * I, into]
 
     start, turn = np.r_[0.5, np.full(21, 0.04)], lambda t, z: z[0] - 0.402
-    run = solve_ivp(rates, (0, 6000), start, "DOP853", rtol=1e-9, atol=1e-12, events=turn)
+    run = solve_ivp(rates, (0, 12_000), start, "DOP853", rtol=1e-10, atol=1e-13, events=turn)
     assert last.period == approx(run.t_events[0][-1] - run.t_events[0][-3], rel=1e-6)
     assert last.I_max == approx(run.y_events[0][-2:, 1].max(), rel=1e-6)
     assert last.stable
