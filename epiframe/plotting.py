@@ -109,7 +109,9 @@ def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options
     hv, arrays = _holoviews(), list(arrays)
     parts = [part for array in arrays for part in elements([array], x.dims).values()]
     units = {part.attrs.get("units", "") for part in parts}
-    y_label, shared = (len(units) == 1 and units.pop()) or "value", ""
+    names = ", ".join(dict.fromkeys(str(array.name or "value") for array in arrays))
+    y_label = (len(units) == 1 and units.pop()) or (names if len(names) <= 40 else "value")
+    shared = ""
     if len(arrays) == 1:  # The axis has its name, so the legend needs only the labels.
         y_label, shared = label(arrays[0]), f"{arrays[0].attrs.get('long_name', arrays[0].name)}, "
     axes = hv.Dimension("x", label=label(x)), hv.Dimension("y", label=y_label)
@@ -146,7 +148,9 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
     for place in itertools.product(*places):
         frame = ds.isel(dict(zip(dims, place, strict=True)))
         frames[tuple(frame[dim].values[()] for dim in dims)] = draw(frame)
-    return hv.HoloMap(frames, [hv.Dimension(d, label=_widget_label(ds[d])) for d in dims]).collate()
+    figure = hv.HoloMap(frames, [hv.Dimension(dim, label=_widget_label(ds[dim])) for dim in dims])
+    single = isinstance(figure.last, hv.Element | hv.core.CompositeOverlay)
+    return figure if single else figure.collate()
 
 
 def _widget_label(values: xr.DataArray) -> str:

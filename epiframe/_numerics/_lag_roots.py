@@ -7,7 +7,6 @@ equation itself, and the argument principle on a vertical line counts the roots 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance
 
 _FEWEST_NODES, _LARGEST_MATRIX, _MOST_SAMPLES = 24, 1200, 400_000
 # An estimate that Newton's method moves by more than this share was not resolved.
@@ -45,6 +44,8 @@ def lag_roots(
     count: int,
 ) -> tuple[np.ndarray, bool]:
     """About `count` rightmost roots, and whether it is verified that none of them is missing."""
+    from scipy.linalg import matrix_balance
+
     past = past * np.exp(-decays * means)
     looped = _feeds_back(present, past, source)
     if not looped.any():
