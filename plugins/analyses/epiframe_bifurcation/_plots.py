@@ -30,6 +30,7 @@ _MARKS = {
     "torus": ("torus", "star", COLOURS[5]),
     "cycle_branch_point": ("branch point of cycles", "plus", COLOURS[4]),
 }
+_PADDING = (0.02, 0.05)
 _CURVES = {
     "fold": ("fold curve", COLOURS[0]),
     "transcritical": ("transcritical curve", COLOURS[1]),
@@ -196,7 +197,7 @@ def _marks(
                 data or [(np.nan, np.nan, "")], across, [up, "bifurcation"], label=text
             )
             look = {"marker": marker, "color": colour, "line_color": "black", "size": 11}
-            marks.append(points.opts(tools=["hover"], framewise=True, **look))
+            marks.append(points.opts(tools=["hover"], legend_position="right", **look))
     return marks
 
 
@@ -211,4 +212,6 @@ def _finish(ds: xr.Dataset, layers: list[Any], what: str) -> Any:
     import holoviews as hv
 
     title = f"{ds.attrs.get('model', '')}: {what}"
-    return plotting.style(hv.Overlay(layers), title, padding=(0.02, 0.05), show_legend=True)
+    # Figures joined with `*` lose their own options, and take those of their layers.
+    layers = [plotting.style(layer, title, padding=_PADDING) for layer in layers]
+    return plotting.style(hv.Overlay(layers), title, padding=_PADDING, show_legend=True)
