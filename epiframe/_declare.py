@@ -46,7 +46,8 @@ class Output:
 class Flow:
     """Movement from `source` to `target` at `rate(t, y, p)`; `None` is outside the system.
 
-    A simulation reports the running total of a named flow as `cumulative_<name>`.
+    A simulation reports the running total of a named flow as `cumulative_<name>`. With `None` at
+    both ends, that is all it does.
     """
 
     source: str | None

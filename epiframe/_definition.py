@@ -109,8 +109,11 @@ class Definition:
         for flow in self.flows:
             if not isinstance(flow, Flow):
                 raise InputError(f"flows= takes ef.Flow(source, target, rate), but got {flow!r}.")
-            if flow.source == flow.target:
-                raise InputError(f"A flow has {flow.source!r} as both its source and its target.")
+            if flow.source == flow.target and (flow.source is not None or flow.name is None):
+                raise InputError(
+                    f"A flow has {flow.source!r} as both its source and its target. One that only "
+                    "counts has None at both ends, and a name."
+                )
             shapes = {self.state_layout[end].shape for end in ends(flow)} - {()}
             if len({self.state_layout[end].dims for end in ends(flow)} - {()}) > 1:
                 raise InputError(

@@ -63,6 +63,9 @@ class Equations:
         return self.definition.field(name, output, shape)
 
     def _widest_end(self, flow: Flow) -> Field:
+        if not ends(flow):
+            shape = self._shape_of(f"the rate of {title(flow)}", flow.rate)
+            return Field("", self.definition.guess_dims(str(flow.name), shape), shape)
         return max((self.states[end] for end in ends(flow)), key=lambda field: len(field.shape))
 
     def _flow_field(self, flow: Flow) -> Field:
@@ -112,7 +115,7 @@ class Equations:
                 )
             return self._total(rates.items())
         terms = []
-        for flow in self.definition.flows:
+        for flow in filter(ends, self.definition.flows):
             rate = self._rate(flow, scope)
             terms += [(end, rate if end == flow.target else -rate) for end in ends(flow)]
         return self._total(terms)

@@ -142,3 +142,21 @@ def test_a_model_shows_its_equations_as_text():
     page = decay(description="<script>alert(1)</script>")._repr_html_()
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
+
+
+def test_a_flow_without_ends_only_counts():
+    model = ef.Model(
+        "reported",
+        {"x": ef.State(dims="age")},
+        coords={"age": ["young", "old"]},
+        flows=[
+            ef.Flow("x", None, lambda t, y, p: y.x),
+            ef.Flow(None, None, lambda t, y, p: 0.1 * y.x, name="by_age"),
+            ef.Flow(None, None, lambda t, y, p: 0.1 * y.x.sum(), name="all"),
+        ],
+        initial={"x": [1, 2]},
+    )
+    end = ef.simulate(model, [0, 1]).isel(time=-1)
+    assert end.x.values == pytest.approx(np.array([1, 2]) / math.e)
+    assert end.cumulative_by_age.sel(age="old") == pytest.approx(0.2 * (1 - 1 / math.e))
+    assert end.cumulative_all == pytest.approx(0.3 * (1 - 1 / math.e))
