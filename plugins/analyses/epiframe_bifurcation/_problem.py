@@ -183,7 +183,11 @@ class Problem(ABC):
         if along < -ROUNDING_FLOOR:
             return None
         u = arc.interpolate(along / arc.length)
-        if SAME_POINT < arc.frame.norm(u - point.u) < 0.1 * arc.length:
+        gap = arc.frame.norm(u - point.u)
+        # Within the cubic's own error, which a straight arc has none of, there is nothing to solve.
+        if gap < 0.02 * arc.length * arc.turn**2:
+            return point.u
+        if SAME_POINT < gap < 0.1 * arc.length:
             try:
                 u = correct(self, u, arc.frame, normal, normal @ point.u)[0].u
             except Lost:

@@ -58,6 +58,8 @@ WATCHED_ROOTS = 4
 # A scaled state with its parameters, and the frequency if it is a Hopf point.
 Guess = tuple[np.ndarray, float]
 
+_warm: set[int] = set()
+
 
 @contextmanager
 def small_algebra() -> Iterator[None]:
@@ -144,7 +146,9 @@ class Setup:
         starts = STARTS * (1 if y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
         # Any error in the other thread comes up again when the field is used.
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(self._warm_up)
+            if (structure := hash(self.equations)) not in _warm:
+                _warm.add(structure)
+                pool.submit(self._warm_up)
             roots, unfinished = search(self.steady, region, y0, starts)
         if len(unfinished):
             ef.warn(
