@@ -2,12 +2,14 @@
 
 import io
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from epiframe._storage import replacing
 
 _ALL_FRAMES = 10_000
+_ICONS = re.compile(r'<link rel="[\w-]*icon"[^>]*href="https:[^>]*>')
 
 
 def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
@@ -36,7 +38,7 @@ def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
             add_to_doc(root, document, True)
         save(document, page, title, INLINE)
     with replacing(path) as temporary:
-        temporary.write_text(page.getvalue(), encoding="utf-8")
+        temporary.write_text(_ICONS.sub("", page.getvalue(), 2), encoding="utf-8")
 
 
 def _inline_stylesheets(root: Any) -> None:

@@ -148,9 +148,34 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
     for place in itertools.product(*places):
         frame = ds.isel(dict(zip(dims, place, strict=True)))
         frames[tuple(frame[dim].values[()] for dim in dims)] = draw(frame)
+    frames = dict(zip(frames, _alike(list(frames.values())), strict=True))
     figure = hv.HoloMap(frames, [hv.Dimension(dim, label=_widget_label(ds[dim])) for dim in dims])
     single = isinstance(figure.last, hv.Element | hv.core.CompositeOverlay)
     return figure if single else figure.collate()
+
+
+def _alike(frames: list[Any]) -> list[Any]:
+    """The frames, each with every layer of any of them. A saved page cannot add layers later."""
+    hv, first = _holoviews(), frames[0]
+    if isinstance(first, hv.Layout) and all(len(frame) == len(first) for frame in frames):
+        panels = [_alike(list(column)) for column in zip(*frames, strict=True)]
+        return [f.clone(list(row)) for f, *row in zip(frames, *panels, strict=True)]
+    if not all(isinstance(frame, hv.Overlay) for frame in frames):
+        return frames
+    layers = {key: layer for frame in frames for key, layer in frame.items()}
+
+    def blank(layer: Any) -> Any:
+        if not isinstance(layer, hv.Curve | hv.Scatter | hv.Points):
+            return layer.clone([]) if isinstance(layer, hv.Dataset) else layer
+        columns = layer.iloc[:1].columns()
+        return layer.clone(
+            {n: a * np.nan if a.dtype.kind in "iuf" else a for n, a in columns.items()}
+        )
+
+    return [
+        frame.clone([frame.data[k] if k in frame.data else blank(x) for k, x in layers.items()])
+        for frame in frames
+    ]
 
 
 def _widget_label(values: xr.DataArray) -> str:

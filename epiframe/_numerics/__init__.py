@@ -1,6 +1,6 @@
 """Plain-array numerics shared by the core and the built-in plugins. Private: it may change."""
 
-from epiframe._numerics._compile import compile_loop, map_runs
+from epiframe._numerics._compile import compile_loop, cores, map_runs
 from epiframe._numerics._disease_free import DiseaseFree, disease_free
 from epiframe._numerics._invariants import (
     Slice,
@@ -11,6 +11,7 @@ from epiframe._numerics._invariants import (
     sampled_rates,
     sampling_scale,
 )
+from epiframe._numerics._limits import limits_within
 from epiframe._numerics._linear import solve_linear
 from epiframe._numerics._memory import require_memory
 from epiframe._numerics._newton import ROUND_OFF, Region, newton, whole_region
@@ -33,11 +34,13 @@ __all__ = [
     "balanced",
     "compile_loop",
     "contents",
+    "cores",
     "derivatives",
     "disease_free",
     "examine",
     "find_slice",
     "join",
+    "limits_within",
     "linear",
     "map_runs",
     "merge",

@@ -148,7 +148,7 @@ def map_runs(
     # The first chunk runs alone, so that the kernel compiles once.
     tree = work(0)
     if count > chunk:
-        with ThreadPoolExecutor(_cores()) as pool:
+        with ThreadPoolExecutor(cores()) as pool:
             list(pool.map(work, range(chunk, count, chunk)))
     return tree.unflatten(results)
 
@@ -175,7 +175,7 @@ def _chunk(function: Callable[..., Any], static: Any, shared: Any, runs: Any, ro
     return jax.lax.fori_loop(0, rows, store, empty)
 
 
-def _cores() -> int:
+def cores() -> int:
     with contextlib.suppress(AttributeError):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 from epiframe._numerics._compile import map_runs
 from epiframe._numerics._invariants import Slice, find_slice, residual
@@ -29,8 +30,9 @@ _SETTLED_STEP, _SETTLED_RATE = 1e-12, 1e-9
 _EXPLORING, _PATIENCE, _MOST_STEPS = 24, 32, 120
 # The factors by which a per-capita step may shrink and stretch a state.
 _SHRINK, _STRETCH = 0.08, 1e4
-# As shares of a state's scale: what counts as 0, and how far a search may stray.
-_NOTHING, _FARTHEST = 1e-30, 1e13
+# As shares of a state's scale: what counts as 0, where per-capita steps give up on a state, and
+# how far a search may stray.
+_NOTHING, _FAINT, _FARTHEST = 1e-30, 1e-10, 1e13
 _GROUP = 8
 
 
@@ -83,7 +85,19 @@ def linearised(steady: Steady, y: Any, theta: Any, part: Slice) -> tuple[Any, An
     """The residual, its Jacobian, and the size of the terms that cancel in it."""
     function = jax.jit(lambda y: residual(steady, y, theta, part))
     jacobian, value = jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(y)
+    if _has_powers(jax.make_jaxpr(function)(y).jaxpr):
+        # The infinite slope of a root at 0 spoils the slopes by the other states too.
+        inside = jax.jacfwd(function)(jnp.where(y == 0, 1e-200, y))
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, jnp.where(y == 0, 0, inside))
     return value, jnp.where(jnp.isfinite(jacobian), jacobian, 0), term_sizes(function, y)
+
+
+def _has_powers(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        step.primitive.name in ("pow", "sqrt", "cbrt")
+        or any(map(_has_powers, core.jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
 
 
 def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array:
@@ -95,7 +109,7 @@ def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array
         value, jacobian, terms = linearised(steady, y, theta, part)
         exploring, gap = steps < _EXPLORING, y - anchor
         size = jnp.where(y == 0, scale, jnp.abs(y))
-        relative = exploring & (manner == PER_CAPITA) & (gap > 0) & (lower >= 0)
+        relative = exploring & (manner == PER_CAPITA) & (gap > _FAINT * scale) & (lower >= 0)
         reach = jnp.sum(jnp.abs(jacobian * size), axis=1)
         # The small shift picks one step where equilibria form a continuum.
         shift = jnp.where(reach > 0, 1e-15 * reach, 1e-3 * jnp.abs(value) + 1e-250) / size

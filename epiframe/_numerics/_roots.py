@@ -22,9 +22,16 @@ class Roots(NamedTuple):
     y: np.ndarray
     error: np.ndarray
     """How far round-off could move each state."""
-    singular: np.ndarray
+    gain: np.ndarray
+    """The condition number, free of units."""
+    sign: np.ndarray
+    """Of the Jacobian's determinant; 0 where the rates only seem to vanish."""
     soft: np.ndarray
     """The direction in which the rates hold the root least firmly."""
+
+    @property
+    def singular(self) -> np.ndarray:
+        return self.gain > _SINGULAR
 
     def take(self, rows: Any) -> "Roots":
         return Roots(*(column[rows] for column in self))
@@ -56,6 +63,7 @@ def add_roots(
     heads = np.flatnonzero(np.append(True, ~same)) if len(y) else np.zeros(0, int)
     keep = np.sort(np.minimum.reduceat(order, heads))
     new = examine(steady, region, run[keep[keep >= old]], y[keep[keep >= old]])
+    new = new.take(new.sign != 0)
     return merge(new if known is None else join(known, new), region.scale)
 
 
@@ -94,9 +102,9 @@ def balanced(jacobian: np.ndarray, terms: np.ndarray, size: np.ndarray) -> np.nd
 def examine(steady: Steady, region: Region, run: np.ndarray, y: np.ndarray) -> Roots:
     """Roots as a table, with how firmly each is fixed."""
     if not len(run):
-        return Roots(run, y, y, np.zeros(0, bool), y)
+        return Roots(run, y, y, np.zeros(0), np.zeros(0), y)
     region = region.take(run)
-    _, jacobian, terms = derivatives(steady, region, y)
+    value, jacobian, terms = derivatives(steady, region, y)
     size = np.where(y == 0, region.scale, np.abs(y))
     matrix = balanced(jacobian, terms, size)
     inverse = np.linalg.inv(matrix - 1e-15 * np.diag(1 + scatter(1, y.shape[1])[0]))
@@ -106,4 +114,22 @@ def examine(steady: Steady, region: Region, run: np.ndarray, y: np.ndarray) -> R
     share = terms / np.maximum(np.abs(jacobian * size[:, None]).sum(axis=2), terms).clip(1e-300)
     # At a double root the error is the square root of round-off, and at a triple one the cube root.
     error = np.minimum(3 * ROUND_OFF * (np.abs(inverse) @ share[..., None])[..., 0], 1e-4)
-    return Roots(run, y, error * np.abs(y), gain.max(axis=1) > _SINGULAR, soft)
+    sign = np.where(np.linalg.det(matrix) < 0, -1.0, 1.0)
+    if len(rows := np.flatnonzero(gain.max(axis=1) > _SINGULAR)):
+        extent = np.abs(y[rows]) + region.scale[rows]
+        sign[rows[_mirages(value[rows], jacobian[rows] * extent[:, None])]] = 0
+    return Roots(run, y, error * np.abs(y), gain.max(axis=1), sign, soft)
+
+
+def _mirages(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Where one steep term, as in (1 - x)·exp(y), lets round-off excuse any value of the rates.
+
+    Such a point looks singular only until its columns are scaled. Then Newton's step shows how
+    far off it is.
+    """
+    rows = np.abs(jacobian).max(axis=2, keepdims=True).clip(1e-300)
+    columns = np.abs(jacobian / rows).max(axis=1, keepdims=True).clip(1e-300)
+    left, values, right = np.linalg.svd(jacobian / rows / columns)
+    with np.errstate(all="ignore"):
+        step = right.mT @ (left.mT @ (value[..., None] / rows) / values[..., None]) / columns.mT
+    return (values[:, -1] > 1 / _SINGULAR) & (np.abs(step).max(axis=(1, 2)) > 0.01)

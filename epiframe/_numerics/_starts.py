@@ -14,6 +14,8 @@ DECADES = 7
 
 # An invader starts at this share of the largest state.
 _INVADER = 1e-2
+# A root with a smaller condition number has no twin within a few per cent.
+_LOOSE = 100
 
 
 def scattered(region: Region, skip: int, count: int) -> np.ndarray:
@@ -42,9 +44,10 @@ def neighbours(roots: Roots, new: np.ndarray, runs: np.ndarray, scale: np.ndarra
     if not len(roots.run):
         return np.empty((len(runs), 0, scale.shape[1]))
     place, most = (np.searchsorted(runs, roots.run), roots.ranks()), roots.ranks().max() + 1
-    y, soft, wanted = np.full((3, len(runs), most, scale.shape[1]), np.nan)
+    y, soft, wanted, loose = np.full((4, len(runs), most, scale.shape[1]), np.nan)
     y[place], soft[place], wanted[place] = roots.y, roots.soft, np.where(new, 1, np.nan)[:, None]
-    seeds = [y + share * soft for share in (0.3, -0.3, 3e-3, -3e-3)]
+    loose[place] = np.where(roots.gain > _LOOSE, 1, np.nan)[:, None]
+    seeds = [y + share * soft for share in (0.3, -0.3, 3e-3 * loose, -3e-3 * loose)]
     apart = np.abs(y[:, :, None] - y[:, None]) / (np.abs(y[:, :, None]) + scale[:, None, None])
     nearest = np.argsort(apart.max(axis=-1), axis=-1)
     for rank in range(1, min(most, 3)):

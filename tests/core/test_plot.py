@@ -6,7 +6,7 @@ import xarray as xr
 from PIL import Image
 
 import epiframe as ef
-from epiframe.plotting import COLOURS
+from epiframe.plotting import COLOURS, sliders, style
 
 
 def pixels(page):
@@ -57,3 +57,23 @@ def test_what_cannot_be_drawn_is_refused(tmp_path):
         ef.plot("out.nc")
     with pytest.raises(ef.InputError, match=r"end in \.html"):
         ef.plot(ef.simulate(ef.model("sir"), [0, 1]), tmp_path / "out.nc")
+
+
+def test_a_layer_that_only_some_frames_have_is_drawn_in_those(tmp_path, open_page):
+    import holoviews as hv
+
+    def draw(ds):
+        layers = [hv.Curve([0, 1], label="always").opts(color=COLOURS[0])]
+        if ds.k == 1:
+            layers += [hv.Scatter([(0.5, 0.2)], label="sometimes").opts(color=COLOURS[1], size=40)]
+        overlay = style(hv.Overlay(layers), "title")
+        return (overlay + overlay).cols(1)
+
+    ef.plot(sliders(xr.Dataset(coords={"k": [0, 1, 2]}), ["k"], draw), tmp_path / "page.html")
+    page, shown = open_page(tmp_path / "page.html"), []
+    for _ in range(3):
+        shown.append(painted(page, COLOURS[1]) > 800)
+        page.locator(".noUi-handle").press("ArrowRight")
+        page.wait_for_timeout(1500)
+    assert shown == [False, True, False]
+    assert "https://cdn.holoviz" not in (tmp_path / "page.html").read_text()

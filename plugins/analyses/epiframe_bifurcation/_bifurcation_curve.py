@@ -30,7 +30,7 @@ _SAME_START = 1e-3
 _WANTED = "a fold, transcritical, pitchfork or Hopf row of a diagram, as in ds.isel(point=k)"
 
 
-@ef.Analysis(plot=_plots.locus, plot_over=_plots.with_sliders(_plots.locus), rows="point")
+@ef.Analysis(plot=_plots.locus, rows="point")
 @small_algebra()
 def bifurcation_curve(
     model: ef.Model,

@@ -18,7 +18,7 @@ from ._steady import Equilibria
 from ._table import Table
 
 
-@ef.Analysis(plot=_plots.diagram, plot_over=_plots.with_sliders(_plots.diagram), rows="point")
+@ef.Analysis(plot=_plots.diagram, rows="point")
 @small_algebra()
 def continuation(
     model: ef.Model,

@@ -34,7 +34,7 @@ _WANTED = (
 )
 
 
-@ef.Analysis(plot=_plots.envelopes, plot_over=_plots.with_sliders(_plots.envelopes), rows="point")
+@ef.Analysis(plot=_plots.envelopes, rows="point")
 @small_algebra()
 def cycles(
     model: ef.Model,

@@ -41,27 +41,6 @@ def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np
     return np.array(pairs).T
 
 
-def read_within(model: ef.Model, within: Any) -> np.ndarray:
-    """The states' bounds as a lower and an upper row, with the ends that `within` gives."""
-    if not isinstance(within, Mapping | None):
-        raise ef.InputError(f"`within` must map states to (lo, hi), but is {within!r:.80}.")
-    states = model.system.states
-    limits = np.array([states.lower, states.upper])
-    for name, ends in (within or {}).items():
-        places = states.index(name)
-        try:
-            for limit, end in zip(limits, ends, strict=True):
-                limit[places] = limit[places] if end is None else end
-            ordered = (limits[0, places] < limits[1, places]).all()
-        except (TypeError, ValueError):
-            ordered = False
-        if not ordered:
-            raise ef.InputError(
-                f"within[{name!r}] must be (lo, hi) with lo below hi, but is {ends!r}."
-            )
-    return limits
-
-
 def read_count(value: Any, argument: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ef.InputError(

@@ -39,33 +39,18 @@ _CURVES = {
 }
 
 
-def with_sliders(plot: Callable[[xr.Dataset, xr.Dataset], Any]) -> Callable[[xr.Dataset], Any]:
-    """The plot of a batch. A saved page needs the same layers in each frame, so each sees all."""
-
-    def draw(batch: xr.Dataset) -> Any:
-        (rows,) = named(batch, "point").dims
-        dims = [str(dim) for dim in named(batch, "bifurcation").dims if dim != rows]
-
-        def frame(run: xr.Dataset) -> Any:
-            return plot(run.isel({rows: named(run, "found").values.astype(bool)}), batch)
-
-        return plotting.sliders(batch, dims, frame)
-
-    return draw
-
-
-def diagram(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
+def diagram(ds: xr.Dataset) -> Any:
     """Branches of equilibria."""
 
     def panel(x: xr.DataArray, name: str) -> Any:
         y = _quantity(ds, name)
-        lines = _by_stability(ds, x, [y], "{}", COLOURS[:2], batch is not None)
-        return _finish(ds, [*lines, *_marks(ds, x, [y], batch)], "equilibria")
+        lines = _by_stability(ds, x, [y], "{}", COLOURS[:2])
+        return _finish(ds, [*lines, *_marks(ds, x, [y])], "equilibria")
 
     return _panels(ds, panel)
 
 
-def envelopes(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
+def envelopes(ds: xr.Dataset) -> Any:
     """A branch of cycles: the least and greatest value of a state, or any other quantity."""
     import holoviews as hv
 
@@ -81,23 +66,23 @@ def envelopes(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
             area = hv.Polygons([outline], _axes(x, title))
             band = [area.opts(color=COLOURS[2], alpha=0.12, line_alpha=0, show_legend=False)]
         ys = [y.assign_attrs(long_name=title, units="") for y in sides] or [_quantity(ds, name)]
-        lines = _by_stability(ds, x, ys, "{} cycles", COLOURS[2:4], batch is not None)
-        return _finish(ds, [*lines, *band, *_marks(ds, x, ys, batch)], "cycles")
+        lines = _by_stability(ds, x, ys, "{} cycles", COLOURS[2:4])
+        return _finish(ds, [*lines, *band, *_marks(ds, x, ys)], "cycles")
 
     return _panels(ds, panel)
 
 
-def locus(ds: xr.Dataset, batch: xr.Dataset | None = None) -> Any:
+def locus(ds: xr.Dataset) -> Any:
     """A curve of special points in the plane of two parameters."""
 
     def panel(x: xr.DataArray, name: str) -> Any:
         y, (text, colour) = _quantity(ds, name), _CURVES[ds.attrs["curve"]]
-        numbers = named(ds if batch is None else batch, "reproduction_number").values
+        numbers = named(ds, "reproduction_number").values
         if np.isfinite(numbers).any() and np.nanmax(np.abs(numbers - 1)) < 1e-6:
             text = "R0 = 1"
         everywhere = np.ones(len(x), bool)[1:]
         line = _line(x, [y], everywhere, text).opts(color=colour)
-        return _finish(ds, [line, *_marks(ds, x, [y], batch)], text)
+        return _finish(ds, [line, *_marks(ds, x, [y])], text)
 
     return _panels(ds, panel)
 
@@ -168,7 +153,6 @@ def _by_stability(
     ys: list[xr.DataArray],
     text: str,
     colours: Sequence[str],
-    both: bool,
 ) -> list[Any]:
     stable = named(ds, "stable").values == 1
     joined = np.diff(named(ds, "branch").values) == 0 if "branch" in ds else True
@@ -178,13 +162,11 @@ def _by_stability(
     return [
         _line(x, ys, chosen, text.format(word)).opts(color=colour, line_dash=dash)
         for (word, chosen, dash), colour in zip(kinds, colours, strict=True)
-        if both or chosen.any() or (word == "stable" and not np.any(joined & ~solid))
+        if chosen.any() or (word == "stable" and not np.any(joined & ~solid))
     ]
 
 
-def _marks(
-    ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray], batch: xr.Dataset | None
-) -> list[Any]:
+def _marks(ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray]) -> list[Any]:
     import holoviews as hv
 
     labels, marks = named(ds, "bifurcation").values, []
@@ -192,10 +174,8 @@ def _marks(
     for label, (text, marker, colour) in _MARKS.items():
         rows = np.flatnonzero(labels == label).tolist()
         data = [(x.values[k], y.values[k], _describe(ds, k, text)) for y in ys for k in rows]
-        if data or (batch is not None and (named(batch, "bifurcation") == label).any()):
-            points = hv.Scatter(
-                data or [(np.nan, np.nan, "")], across, [up, "bifurcation"], label=text
-            )
+        if data:
+            points = hv.Scatter(data, across, [up, "bifurcation"], label=text)
             look = {"marker": marker, "color": colour, "line_color": "black", "size": 11}
             marks.append(points.opts(tools=["hover"], legend_position="right", **look))
     return marks

@@ -18,6 +18,7 @@ from epiframe._numerics import (
     Steady,
     disease_free,
     find_slice,
+    limits_within,
     linear,
     map_runs,
     next_generation,
@@ -33,7 +34,7 @@ from epiframe._numerics import (
 from . import _equations
 from ._equations import Constants, Equations
 from ._field import Field, Jet, compile_ahead, on_slice
-from ._inputs import Start, read_within
+from ._inputs import Start
 from ._problem import Lost
 from ._steady import Limits
 
@@ -90,7 +91,7 @@ class Setup:
     ) -> None:
         system = model.system
         self.model, self.names, self.bounds = model, list(names), bounds
-        self.steady, self.limits = Steady(system), read_within(model, within)
+        self.steady, self.limits = Steady(system), limits_within(system.states, within)
         self.free = np.array([system.params.index(name) for name in names])
         self._modes = WATCHED_ROOTS
 

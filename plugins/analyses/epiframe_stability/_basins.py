@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import Steady, whole_region
+from epiframe._numerics import Steady, limits_within, whole_region
 from epiframe_stability import _plots
 from epiframe_stability._equilibria import Table, add_table, find
-from epiframe_stability._options import read_within
 
 # The first horizon in e-folds of the slowest mode; each further round is three times as long.
 _E_FOLDS, _ROUNDS = 20, 5
@@ -45,7 +44,11 @@ def basins(
     system.require_constant("basins")
     if horizon is not None and not (isinstance(horizon, int | float) and 0 < horizon < np.inf):
         raise ef.InputError(f"`horizon` must be a positive number, but is {horizon!r}.")
-    batch, bounds, steady = ef.Batch(model, over), read_within(system, within), Steady(system)
+    batch, bounds, steady = (
+        ef.Batch(model, over),
+        tuple(limits_within(system.states, within)),
+        Steady(system),
+    )
     region = whole_region(steady, batch.theta, batch.y0)
     shared = (batch.theta == model.theta).all() and not region.part.replaced.any()
     if shared:

@@ -1,12 +1,13 @@
 """Keep the search of a large batch complete, though each of its runs gets few starts.
 
 A pilot sets the number of starts: a few runs are searched thoroughly, and the number doubles until
-it finds as much. Afterwards, a run with fewer equilibria than a similar one tries that one's.
+it finds as much. Afterwards, a run with fewer equilibria than a similar one tries that one's, and
+one whose equilibria cannot be all is searched again.
 """
 
 import numpy as np
 
-from epiframe._numerics import Region, Roots, Steady, add_roots, newton, search
+from epiframe._numerics import Region, Roots, Steady, add_roots, join, merge, newton, search
 
 _PILOT_RUNS, _PILOT_STARTS, _PILOT_FROM = 32, 192, 256
 _NEIGHBOURS, _MOST_PASSES = 4, 6
@@ -59,3 +60,16 @@ def share(steady: Steady, region: Region, roots: Roots) -> Roots:
         roots, tried[runs] = add_roots(steady, region, runs, reached, roots), counts[richest[runs]]
         counts = _counts(roots, len(counts))
     return roots
+
+
+def recheck(steady: Steady, region: Region, roots: Roots, y0: np.ndarray, starts: int) -> Roots:
+    """Search thoroughly where the signs of the determinants betray a gap, as between two stable
+    equilibria with no saddle. Where paths stay bounded, those signs nearly cancel.
+    """
+    balance = np.bincount(roots.run, roots.sign * ~roots.singular, len(y0))
+    runs = np.flatnonzero(np.abs(balance) > 1)
+    if not len(runs) or 2 * starts > _PILOT_STARTS:
+        return roots
+    more = search(steady, region.take(runs), y0[runs], min(8 * starts, _PILOT_STARTS))[0]
+    more = more.take(~more.singular)
+    return merge(join(roots, more._replace(run=runs[more.run])), region.scale)

@@ -1,22 +1,30 @@
 """The analysis `equilibria`."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import Region, Steady, require_memory, search, whole_region
+from epiframe._numerics import (
+    Region,
+    Steady,
+    cores,
+    limits_within,
+    require_memory,
+    search,
+    whole_region,
+)
 from epiframe_stability import _plots
-from epiframe_stability._batches import enough_starts, share
+from epiframe_stability._batches import enough_starts, recheck, share
 from epiframe_stability._classify import classify
 from epiframe_stability._continuum import collapse
-from epiframe_stability._options import read_within
 
 # Starts in the first round. A few runs of a small model get the most, since they are cheap.
 _FEWEST_STARTS, _MOST_STARTS, _STARTS_IN_ALL = 8, 2048, 400_000
-_VALUES_AT_ONCE = 4_000_000
+_VALUES_AT_ONCE, _RUNS_AT_ONCE, _MOST_BLOCKS = 4_000_000, 1280, 4
 
 
 class Table(NamedTuple):
@@ -62,7 +70,7 @@ def equilibria(
     for name, value in (("starts", 8 if starts is None else starts), ("modes", modes)):
         if not isinstance(value, int | np.integer) or not 1 <= value <= 10**6:
             raise ef.InputError(f"`{name}` must be a whole number from 1 up, but is {value!r}.")
-    batch, bounds = ef.Batch(model, over), read_within(model.system, within)
+    batch, bounds = ef.Batch(model, over), tuple(limits_within(model.system.states, within))
     table = find(Steady(model.system), batch.theta, batch.y0, bounds, starts, modes)
     result = ef.Result(batch)
     rows = [add_table(result, model.system, table, bool(batch.sizes))]
@@ -112,13 +120,17 @@ def find(
     )
     everywhere = whole_region(steady, theta, y0, bounds)
     starts = starts if chosen else enough_starts(steady, everywhere, y0, starts)
-    block = max(1, _VALUES_AT_ONCE // (starts * size * (1 + size // 8)))
-    pieces, unfinished = [], 0
-    for first in range(0, count, block):
+    block = int(np.clip(_VALUES_AT_ONCE // (starts * size * (1 + size // 8)), 1, _RUNS_AT_ONCE))
+
+    def work(first: int) -> tuple[tuple[np.ndarray, ...], int]:
         rows = slice(first, first + block)
-        piece, still_finding = _find_block(steady, everywhere.take(rows), y0[rows], starts, modes)
-        unfinished += still_finding
-        pieces += [(piece[0] + first, *piece[1:])] if piece else []
+        piece, unfinished = _find_block(steady, everywhere.take(rows), y0[rows], starts, modes)
+        return piece and (piece[0] + first, *piece[1:]), unfinished
+
+    # One block's bookkeeping in NumPy overlaps another's Newton steps.
+    with ThreadPoolExecutor(min(cores(), _MOST_BLOCKS)) as pool:
+        done = list((pool.map if count > block else map)(work, range(0, count, block)))
+    pieces, unfinished = [piece for piece, _ in done if piece], sum(n for _, n in done)
     table = _pad(pieces, count, size, steady.system.outputs.size)
     if unfinished:
         ef.warn(
@@ -139,7 +151,8 @@ def _find_block(
     roots, unfinished = search(steady, region, y0, starts)
     if not len(roots.run):
         return (), 0
-    roots, continuum = collapse(steady, region, share(steady, region, roots), y0)
+    roots = recheck(steady, region, share(steady, region, roots), y0, starts)
+    roots, continuum = collapse(steady, region, roots, y0)
     # Rounded, so that round-off does not decide the order of equal values.
     keys = (roots.y / region.scale[roots.run]).astype(np.float32)
     infection = roots.y[:, steady.system.infected].sum(axis=1).astype(np.float32)

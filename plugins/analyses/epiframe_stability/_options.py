@@ -1,4 +1,4 @@
-"""Read the options that name states: `within`, `at` and `grid`."""
+"""Read the options that name states: `at` and `grid`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,33 +7,6 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-
-
-def read_range(what: str, given: Any, shape: tuple[int, ...] = ()) -> tuple[Any, Any]:
-    """A pair `(lo, hi)`; an end that is None becomes NaN."""
-    try:
-        low, high = (np.broadcast_to(np.array(end, float), shape) for end in given)
-        open_ends = [end is None for end in given]
-        if not np.any(low >= high) and open_ends == [np.isnan(end).any() for end in (low, high)]:
-            return low, high
-    except (TypeError, ValueError):
-        pass
-    raise ef.InputError(f"{what} must be (lo, hi) with lo below hi, but is {given!r}.")
-
-
-def read_within(system: ef.System, within: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The states' bounds, with those named in `within` replaced."""
-    if not isinstance(within, Mapping | None):
-        raise ef.InputError(f"`within` must map states to (lo, hi), but is {within!r}.")
-    bounds = system.states.lower.copy(), system.states.upper.copy()
-    for name, given in (within or {}).items():
-        place = system.states.index(name)
-        ends = read_range(f"within[{name!r}]", given, place.shape)
-        for bound, end in zip(bounds, ends, strict=True):
-            bound[place] = np.where(np.isnan(end), bound[place], end)
-        if np.any(bounds[0] > bounds[1]):
-            raise ef.InputError(f"within[{name!r}] = {given!r} leaves the state no values.")
-    return bounds
 
 
 def read_state(model: ef.Model, at: Any) -> np.ndarray:

@@ -22,7 +22,6 @@ from epiframe_stability._invasion import (
     refuse_alone,
     warn_if_oscillating,
 )
-from epiframe_stability._options import read_range
 
 # R0 is sampled at this many even and as many geometric steps, to bracket each crossing.
 _SAMPLES = 32
@@ -123,7 +122,13 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
         )
     if np.ptp(batch.theta[:, place]):
         raise ef.InputError(f"{param!r} is the parameter to search, so `over` cannot vary it too.")
-    low, high = params.check(param, read_range("`bounds`", bounds), (2,))
+    try:
+        low, high = map(float, bounds)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise ef.InputError(f"`bounds` must be (lo, hi) with lo below hi, but is {bounds!r:.80}.")
+    params.check(param, [low, high], (2,))
     even = np.linspace(low, high, _SAMPLES + 1)
     steps: Any = np.geomspace(max(low, 1e-9 * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []
     return int(place), np.unique(np.append(even, steps))

@@ -197,3 +197,23 @@ def test_a_large_batch_finds_each_strain_and_their_coexistence():
     found = ds.found.sum("equilibrium")
     assert (found >= 1 + (one > 1) + (two > 1) + both).all()
     assert both.mean() > 0.3
+
+
+def test_a_steep_term_makes_no_false_root(plain):
+    def reactor(x, y, p):
+        burning = 0.1 * (1 - x) * jnp.exp(y)
+        return [burning - x, 14 * burning - 3 * y]
+
+    ds = equilibria(plain("xy", reactor))
+    assert ds.kind.values.tolist() == ["focus", "saddle", "focus"]
+    np.testing.assert_allclose(ds.x / (1 - ds.x), 0.1 * np.exp(14 * ds.x / 3))
+
+
+def test_a_root_of_the_infected_hides_no_equilibrium():
+    def rates(t, y, p):
+        return {"S": 0.1 - 0.1 * y.S - y.S * y.I**0.5, "I": y.S * y.I**0.5 - 0.3 * y.I}
+
+    with pytest.warns(ef.EpiframeWarning, match="no derivative"):
+        ds = equilibria(ef.Model("sublinear", ["S", "I"], rhs=rates, initial={"S": 0.9, "I": 0.1}))
+    np.testing.assert_allclose(ds.S + 3 * ds.I, [1, 1])
+    assert ds.stable.values.tolist() == [True, False]
