@@ -103,13 +103,16 @@ def _has_powers(jaxpr: core.Jaxpr) -> bool:
 def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array:
     theta, part, lower, upper, scale = region
     anchor, diagonal = jnp.clip(0, lower, upper), np.eye(len(start))
+    # A state with an inflow of its own, such as births, has no boundary equilibrium to hide.
+    per_capita = (manner == PER_CAPITA) & (lower >= 0) & ~(steady.rates(anchor, theta) > 0)
+    exploration = jnp.where(manner == PER_CAPITA, _EXPLORING // 2, _EXPLORING)
 
     def iterate(state: Any) -> Any:
         y, steps, last_length, zeroed, _, _ = state
         value, jacobian, terms = linearised(steady, y, theta, part)
-        exploring, gap = steps < _EXPLORING, y - anchor
+        exploring, gap = steps < exploration, y - anchor
         size = jnp.where(y == 0, scale, jnp.abs(y))
-        relative = exploring & (manner == PER_CAPITA) & (gap > _FAINT * scale) & (lower >= 0)
+        relative = exploring & per_capita & (gap > _FAINT * scale)
         reach = jnp.sum(jnp.abs(jacobian * size), axis=1)
         # The small shift picks one step where equilibria form a continuum.
         shift = jnp.where(reach > 0, 1e-15 * reach, 1e-3 * jnp.abs(value) + 1e-250) / size

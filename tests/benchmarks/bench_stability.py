@@ -72,8 +72,7 @@ def main():
     runs = [timed(ef.analyse, "equilibria", model, over=sample) for _ in range(3)]
     ds, own = runs[0][0], min(seconds for _, seconds in runs)
     with warnings.catch_warnings(action="ignore"):
-        fprime = min([None, jacobian], key=lambda option: timed(loop, sets[:200], option)[1])
-        theirs, peer = timed(loop, sets, fprime)
+        (theirs, peer), (_, plain) = (timed(loop, sets, fprime) for fprime in (jacobian, None))
 
     states, stable = np.stack([ds[name] for name in model.states], axis=-1), ds.stable.values
     missed, matched = 0, np.zeros(stable.shape, bool)
@@ -91,7 +90,7 @@ def main():
     )
     total, met = int(ds.found.sum()), "no" if missed else "yes"
     print(f"| equilibria missed, of {total:,} | {missed} | {total - matched.sum()} | | 0 | {met} |")
-    print(f"\nThe loop was faster {'with' if fprime else 'without'} its Jacobian.")
+    print(f"\nWithout its Jacobian the loop takes {plain:.1f} s, a ratio of {plain / own:.1f}.")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ gives the partial correlation and its p-value, and Fisher's transformation the i
 """
 
 import numpy as np
-from scipy.special import ndtri, stdtr
 
 from epiframe_inference._sensitivity._estimate import Estimate
 
@@ -25,6 +24,7 @@ def partial_rank_correlation(
 
     `inputs` has a row for each input and a column for each of the finite `results`.
     """
+    from scipy.special import ndtri, stdtr
     from scipy.stats import rankdata
 
     columns, n = inputs.shape

@@ -5,8 +5,9 @@ Saltelli's estimator and total ones Jansen's; both are ratios of means, so their
 follow from the delta method in one pass, with no resampling.
 """
 
+from statistics import NormalDist
+
 import numpy as np
-from scipy.special import ndtri
 
 from epiframe_inference._sensitivity._estimate import Estimate
 
@@ -37,7 +38,7 @@ def sobol_indices(results: np.ndarray, confidence: float) -> tuple[Estimate, Est
         variance = (a**2 + b**2) / 2
         first[:, k] = _ratio_of_means(b * (mixed - a), variance)
         total[:, k] = _ratio_of_means((mixed - a) ** 2 / 2, variance)
-    z = ndtri((1 + confidence) / 2)
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
     return Estimate.around(first[0], z * first[1]), Estimate.around(total[0], z * total[1]), used
 
 
