@@ -79,6 +79,33 @@ class Analysis:
         return stamp(ds, model, name, recorded, warnings)
 
 
+def checking_options(function: _Function) -> _Function:
+    """Have a function of a model refuse unknown keywords as an analysis does."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def checked(model: Model, *arguments: Any, **options: Any) -> xr.Dataset:
+        require_model(model)
+        _refuse_unknown(signature, function.__name__, model, options)
+        return function(model, *arguments, **options)
+
+    return cast(_Function, checked)
+
+
+def _refuse_unknown(
+    signature: inspect.Signature, name: str, model: Model, options: dict[str, Any]
+) -> None:
+    parameters = list(signature.parameters.values())[1:]
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
+    for option in options.keys() - signature.parameters.keys():
+        known = [*(parameter.name for parameter in parameters), "over"]
+        error = InputError.unknown(f"option of {name}", option, known)
+        if option in model.system.params:
+            raise InputError(f"{error} Set a parameter with model.with_params({option}=...).")
+        raise error
+
+
 def _bind(
     signature: inspect.Signature,
     name: str,
@@ -87,15 +114,7 @@ def _bind(
     options: dict[str, Any],
 ) -> dict[str, Any]:
     """The value of each option, defaults included."""
-    parameters = list(signature.parameters.values())[1:]
-    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters):
-        for option in options.keys() - signature.parameters.keys():
-            error = InputError.unknown(
-                f"option of {name}", option, [*(p.name for p in parameters), "over"]
-            )
-            if option in model.system.params:
-                raise InputError(f"{error} Set a parameter with model.with_params({option}=...).")
-            raise error
+    _refuse_unknown(signature, name, model, options)
     try:
         bound = signature.bind(model, *arguments, **options)
     except TypeError as error:

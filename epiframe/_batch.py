@@ -36,11 +36,7 @@ class Batch:
     ) -> None:
         require_model(model)
         if initial is not None:
-            if not isinstance(initial, Mapping) or not all(isinstance(k, str) for k in initial):
-                raise InputError(
-                    f"`initial` must be a mapping from state to value, but is {initial!r:.80}."
-                )
-            model = model.with_initial(**initial)
+            model = model.with_initial(**model.system.states._by_name(initial, "initial"))
         self.model = model
         self._over = read_over(model, over)
         self.sizes = self._over.sizes
@@ -104,7 +100,8 @@ class Batch:
         """The batch as a problem for a solver, with `time` in numbers or dates.
 
         `totals` adds running totals after the states: `"flows"` those of the named flows, and
-        `"infections"` one of all new infections. With a `history`, the batch is of its `model`.
+        `"infections"` the new infections of each infected element. With a `history`, the batch is
+        of its `model`.
         """
         model, system = self.model, self.model.system
         times, origin = read_output_times(time), None

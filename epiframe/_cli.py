@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         parser.add_argument(flag, action="append", default=[], metavar="NAME=VALUE", help=summary)
 
     command("list", "list the installed models, solvers and analyses")
-    describe = command("describe", "show a model's states, parameters and equations")
+    describe = command("describe", "show a model's equations, or an analysis's options")
     simulate = command("simulate", "simulate a model and save the result", **raw)
     analyse = command("analyse", "run an analysis, print the result and save it", **raw)
     analyse.add_argument("name", metavar="NAME", help="the analysis")

@@ -20,7 +20,7 @@ from epiframe._model import Model
 from epiframe._numerics import require_memory
 from epiframe._plot import plot
 from epiframe._simulate import simulate
-from epiframe._storage import load, save
+from epiframe._storage import load, require_netcdf_name, save
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DATE = r"\d{4}-\d\d-\d\d"
@@ -43,6 +43,8 @@ def _ranges(value: Any) -> Any:
     if isinstance(value, str) and (span := re.fullmatch(rf"({_NUMBER}):({_NUMBER}):(\d+)", value)):
         require_memory(8.0 * int(span[3]), f"The range {value}", "Ask for fewer values.")
         return np.linspace(float(span[1]), float(span[2]), int(span[3]))
+    if isinstance(value, str) and re.fullmatch(f"{_NUMBER}:{_NUMBER}", value):
+        raise InputError(f"The range {value} needs a count: FIRST:LAST:COUNT, as in {value}:101.")
     if isinstance(value, str) and (span := re.fullmatch(f"({_DATE}):({_DATE})", value)):
         with contextlib.suppress(ValueError):
             return np.arange(np.datetime64(span[1]), np.datetime64(span[2]) + 1)
@@ -71,6 +73,7 @@ def _output(arguments: Namespace, analysis: str) -> Path:
     path = Path(
         arguments.output or re.sub(r"[^\w.-]", "_", f"{arguments.model}_{analysis}") + ".nc"
     )
+    require_netcdf_name(path)
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write a file at {str(path)!r}. Choose another with --output.")
@@ -105,8 +108,14 @@ def _summary(thing: Any) -> str:
 
 
 def _describe(arguments: Namespace) -> str:
-    options = _registry.family_options(_registry.find("model", arguments.model))
-    lines = [f"  {name}  default {default!r}" for name, default in options.items()]
+    known, name = _registry.catalogue(), arguments.model
+    if name not in known["model"] and name in known["analysis"]:
+        function = _registry.find("analysis", name)
+        options = list(inspect.signature(function).parameters.values())[1:]
+        bare = ", ".join(str(option.replace(annotation=option.empty)) for option in options)
+        return f"{name}(model, {bare})\n\n{inspect.getdoc(function) or ''}"
+    defaults = _registry.family_options(_registry.find("model", name))
+    lines = [f"  {option}  default {default!r}" for option, default in defaults.items()]
     return "\n".join([str(_model(arguments)), *(["", "Options", *lines] if lines else [])])
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from epiframe._declare import Delay, Flow, Output, Param, Schedule, State
 from epiframe._errors import InputError
-from epiframe._layout import Field, Layout, as_floats
+from epiframe._labelled import axis_labels, same_labels
+from epiframe._layout import Field, Layout, as_floats, numbered_dim
 
 # What netCDF accepts as the name of a variable or dim.
 _STORABLE = re.compile(r"(?!__)[\w\x80-\U0010ffff]([^/\x00-\x1f\x7f]*[^/\x00-\x20\x7f])?")
@@ -74,13 +75,22 @@ class Definition:
         of_states = {field.dims for field in self.state_layout if field.shape == shape}
         if len(shape) > 1 and len(of_states) == 1:
             return of_states.pop()
-        numbered = {f"{name}_dim{axis}": np.arange(n) for axis, n in enumerate(shape)}
+        numbered = {numbered_dim(name, axis): np.arange(n) for axis, n in enumerate(shape)}
         self.coords.update(numbered)
         return tuple(numbered)
 
     def _param_field(self, name: str, param: Param) -> Field:
         value = 0.0 if varies(param.value) else param.value
-        return self.field(name, param, as_floats(value, f"parameter {name!r}").shape)
+        labels = axis_labels(value)
+        fitting = [
+            [dim for dim in self._declared_dims if same_labels(given or [], self.coords[dim])]
+            for given in labels
+        ]
+        if not param.dims and labels and all(len(dims) == 1 for dims in fitting):
+            param = replace(param, dims=[dims[0] for dims in fitting])
+        if not isinstance(value, Mapping) and not param.dims:
+            return self.field(name, param, as_floats(value, f"parameter {name!r}").shape)
+        return self.field(name, param)
 
     def _dims(self, name: str, given: Any) -> tuple[str, ...]:
         dims: list[str] = []
@@ -109,6 +119,11 @@ class Definition:
         for flow in self.flows:
             if not isinstance(flow, Flow):
                 raise InputError(f"flows= takes ef.Flow(source, target, rate), but got {flow!r}.")
+            if not callable(flow.rate):
+                raise InputError(
+                    f"The rate of {title(flow)} is {flow.rate!r:.80}, but must be a function of "
+                    "(t, y, p) for the whole flow, such as lambda t, y, p: p.gamma * y.I."
+                )
             if flow.source == flow.target and (flow.source is not None or flow.name is None):
                 raise InputError(
                     f"A flow has {flow.source!r} as both its source and its target. One that only "

@@ -24,6 +24,8 @@ class InputError(EpiframeError, ValueError):
         names = list(dict.fromkeys(known))
         close = difflib.get_close_matches(str(name).lower(), [n.lower() for n in names])
         near = [n for match in dict.fromkeys(close) for n in names if n.lower() == match]
+        if str(name).lower() == "r0" and "reproduction_number" in names:
+            near = ["reproduction_number"]
         message = f"Unknown {what} {name!r}."
         if near:
             message += f" Did you mean {' or '.join(map(repr, near))}?"

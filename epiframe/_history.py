@@ -129,7 +129,8 @@ class History:
         return self._layout.index(name)
 
     def _checked(self, name: str, value: Any, when: str = "") -> np.ndarray:
-        array, field = as_floats(value, f"history of {name!r}{when}"), self._layout[name]
+        field, value = self._layout[name], self._layout.arrange(name, value)
+        array = as_floats(value, f"history of {name!r}{when}")
         if array.shape not in ((), field.shape):
             wanted = f"shape {field.shape}" if field.shape else "one number, or a function of t"
             raise InputError(
@@ -157,7 +158,7 @@ class History:
                         "and is too short unless it is defined as far back as the delays reach."
                     ) from error
         try:
-            array = as_floats(values, name)
+            array = as_floats(self._layout.arrange(name, values), name)
             if array.shape[1:] == self._layout[name].shape:
                 return array
         except InputError:
@@ -173,12 +174,9 @@ class History:
         else:
             start = self._given(np.array([self.start]), model.start())[0]
         chosen = np.zeros(layout.size, bool)
-        if initial is not None and not isinstance(initial, Mapping):
-            raise InputError(
-                f"`initial` must be a mapping from state to value, but is {initial!r:.80}."
-            )
-        for name in sorted(initial or {}, key=lambda name: -layout.index(name).ndim):
-            start[layout.index(name)] = layout.check(name, (initial or {})[name])
+        given = {} if initial is None else layout._by_name(initial, "initial")
+        for name in sorted(given, key=lambda name: -layout.index(name).ndim):
+            start[layout.index(name)] = layout.check(name, given[name])
             chosen[layout.index(name)] = True
         values = {layout.names[k]: start[k] for k in np.flatnonzero(chosen | ~self.held)}
         if initial is not None and self._earlier is None:

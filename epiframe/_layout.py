@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from epiframe._errors import InputError
+from epiframe._labelled import in_order
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Layout:
     """Fields laid end to end. Iterating gives the fields; `names` has one name per element."""
 
     def __init__(self, kind: str, fields: Iterable[Field], coords: Mapping[str, Any]) -> None:
-        self._kind = kind
+        self._kind, self._coords = kind, coords
         self._fields: dict[str, Field] = {}
         self._places: dict[str, np.ndarray] = {}
         names: list[str] = []
@@ -104,10 +105,48 @@ class Layout:
             start = stop
         return parts
 
+    def pack(self, values: Any, argument: str) -> np.ndarray:
+        """The flat vector of a user's `argument`: a mapping, or one row of a result.
+
+        What a mapping leaves out is 0.
+        """
+        vector, values = np.zeros(self.size), self._by_name(values, argument)
+        # Whole arrays first, so that an element given beside its array wins.
+        for name in sorted(values, key=lambda name: -self.index(name).ndim):
+            vector[self.index(name)] = self.check(name, values[name])
+        return vector
+
+    def _by_name(self, values: Any, argument: str) -> dict[str, Any]:
+        if not hasattr(values, "data_vars"):
+            if isinstance(values, Mapping) and all(isinstance(name, str) for name in values):
+                return dict(values)
+            raise InputError(
+                f"`{argument}` must be a mapping from {self._kind} to value, or a row of a "
+                f"result, but is {values!r:.80}."
+            )
+        row = {}
+        for field in self:
+            array = values.get(field.name)
+            if array is None or array.size != math.prod(field.shape):
+                raise InputError(
+                    f"`{argument}` must be one {self._kind}, with one value of {field.name!r}. "
+                    "Pick a row, as in ds.isel(equilibrium=0) or ds.isel(time=-1)."
+                )
+            row[field.name] = array.squeeze([dim for dim in array.dims if dim not in field.dims])
+        return row
+
+    def arrange(self, name: str, value: Any) -> Any:
+        """`value` in the order of the model's labels, if it has labels of its own."""
+        axes = {
+            dim: None if dim == numbered_dim(name, axis) else self._coords[dim]
+            for axis, dim in enumerate(self[name].dims)
+        }
+        return in_order(value, axes, f"{self._kind} {name!r}")
+
     def check(self, name: str, value: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
         """`value` as finite floats within bounds, of shape `leading` plus the field's own."""
         field, what = self[name], f"{self._kind} {name!r}"
-        array = as_floats(value, what)
+        array = as_floats(self.arrange(name, value), what)
         shape = leading + field.shape
         if array.shape == leading:
             array = np.broadcast_to(array.reshape(leading + (1,) * len(field.shape)), shape)
@@ -126,6 +165,11 @@ class Layout:
                 "Change the value, or the bounds that the model declares."
             )
         return array
+
+
+def numbered_dim(name: str, axis: int) -> str:
+    """The dim of an array's axis that has no labels."""
+    return f"{name}_dim{axis}"
 
 
 def as_floats(value: Any, what: str) -> np.ndarray:

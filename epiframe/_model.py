@@ -78,7 +78,7 @@ class Model:
             theta=np.clip(np.zeros(layout.size), layout.lower, layout.upper),
             _definition=definition,
             _rules=Rules(layout, {}),
-            _initial=initial if callable(initial) else copy.deepcopy(_mapping(initial or {})),
+            _initial=initial if callable(initial) else copy.deepcopy(_mapping(initial)),
         )
         self._set_params({name: param.value for name, param in definition.params.items()})
 
@@ -198,13 +198,14 @@ class Model:
         states, params, values = self.system.states, self.system.params, self._initial
         if callable(values):
             numbers = {name: value[()] for name, value in params.unpack(theta).items()}
-            values = _mapping(call("initial", values, Namespace("parameter", numbers, params)))
-        return {name: values[name] for name in sorted(values, key=lambda n: -states.index(n).ndim)}
+            values = states._by_name(
+                call("initial", values, Namespace("parameter", numbers, params)), "initial"
+            )
+        names = sorted(values, key=lambda name: -states.index(name).ndim)
+        return {name: states.arrange(name, values[name]) for name in names}
 
     def _checked_start(self, theta: np.ndarray) -> np.ndarray:
-        states, start = self.system.states, np.zeros(self.system.states.size)
-        for name, value in self._initial_values(theta).items():
-            start[states.index(name)] = states.check(name, value)
+        start = self.system.states.pack(self._initial_values(theta), "initial")
         start.flags.writeable = False
         return start
 
@@ -256,6 +257,8 @@ def _lags(system: System, thetas: np.ndarray) -> tuple[jax.Array, jax.Array]:
 
 
 def _mapping(initial: Any) -> dict[str, Any]:
+    if initial is None:
+        return {}
     if not isinstance(initial, Mapping):
         raise InputError(f"initial must be a mapping from state to value, but is {initial!r:.80}.")
     return dict(initial)

@@ -94,7 +94,7 @@ def _from_mapping(model: Model, over: Mapping[str, Any]) -> Over:
     found = Over({}, {}, {})
     for key, given in over.items():
         layout, name = _require_target(model, key)
-        values = as_floats(given, f"values of {key!r} in `over`")
+        values = as_floats(layout.arrange(name, given), f"values of {key!r} in `over`")
         if not values.ndim:
             raise InputError(
                 f"over[{key!r}] must be a sequence, but is {given!r}. Set one value with "

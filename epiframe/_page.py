@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from epiframe._axes import tidy
 from epiframe._storage import replacing
 
 _ALL_FRAMES = 10_000
@@ -32,6 +33,7 @@ def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
         _inline_stylesheets(root)
         for panel in root.select({"type": Plot}):
             panel.output_backend = "canvas"  # WebGL leaves specks on flat stretches of a line.
+            tidy(panel)
         if sliding:
             embed_state(pane.layout, root, document, _ALL_FRAMES, _ALL_FRAMES, progress=False)
         else:

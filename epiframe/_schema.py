@@ -25,6 +25,8 @@ def stamp(
         ds = ds.assign_coords({d: model.coords.get(str(d), np.arange(ds.sizes[d])) for d in bare})
     for name, variable in ds.variables.items():
         variable.attrs.setdefault("long_name", str(name).replace("_", " ").strip())
+        if isinstance(units := variable.attrs.get("units"), str):
+            variable.attrs["units"] = units.replace("{time}", model.time_unit)
     ds.attrs.setdefault("over", "[]")
     ds.attrs.update(
         epiframe_schema=SCHEMA,

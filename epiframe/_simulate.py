@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from epiframe._analysis import checking_options
 from epiframe._batch import SWEEP_INSTEAD, Batch, _number
 from epiframe._earlier import remember
 from epiframe._errors import InputError, recording
@@ -24,6 +25,7 @@ from epiframe._system import System
 from epiframe._time import is_dated, read_output_times
 
 
+@checking_options
 def simulate(
     model: Model,
     time: Any,
@@ -42,7 +44,8 @@ def simulate(
     Args:
         model: The model.
         time: The output times, as numbers or dates. The first is the start.
-        initial: The whole start, in place of the model's. States left out are 0.
+        initial: The whole start, in place of the model's: a mapping, whose missing states are 0,
+            or a row of a result.
         history: The past of a delay model: a mapping from state to a number or a function of `t`,
             or an earlier result to go on from. States that it gives start at its last value,
             unless `initial` names them; the others are held at their start.

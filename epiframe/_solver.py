@@ -25,7 +25,8 @@ class _Rates:
 
     @property
     def size(self) -> int:
-        counts = {None: 0, "flows": self.system.flows.size, "infections": 1}
+        infected = int(self.system.infected.sum())
+        counts = {None: 0, "flows": self.system.flows.size, "infections": infected}
         return self.system.states.size + counts[self.totals]
 
     def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
@@ -34,7 +35,9 @@ class _Rates:
         if self.totals == "flows":
             rates.append(self.system.flow_rates(*arguments))
         elif self.totals == "infections":
-            rates.append(self.system.new_infections(*arguments).sum(keepdims=True))
+            rates.append(
+                self.system.new_infections(*arguments)[np.flatnonzero(self.system.infected)]
+            )
         return jnp.concatenate(rates)
 
 

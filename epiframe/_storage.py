@@ -15,6 +15,8 @@ from epiframe._errors import EpiframeError, InputError
 from epiframe._numerics import require_memory
 from epiframe._schema import SCHEMA, to_json
 
+_OTHER_FORMATS = (".csv", ".tsv", ".txt", ".xlsx", ".json", ".parquet", ".html", ".png", ".zarr")
+
 
 class StorageError(EpiframeError, OSError):
     """A file could not be read or written."""
@@ -49,6 +51,7 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result to a netCDF file. If that fails or is killed, an earlier file stays whole."""
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"save takes a Dataset and then a path, but got {type(ds).__name__}.")
+    require_netcdf_name(path)
     # Encodings left by an earlier file would cut longer strings short.
     clean = ds.drop_encoding()
     items: list[Any] = [clean, *clean.variables.values()]
@@ -56,6 +59,15 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
         item.attrs = {key: _storable(value) for key, value in item.attrs.items()}
     with replacing(path) as temporary:
         clean.to_netcdf(temporary, engine="netcdf4")
+
+
+def require_netcdf_name(path: str | os.PathLike[str]) -> None:
+    """Refuse a name that promises another format, and may be that of the user's data."""
+    if os.fspath(path).lower().endswith(_OTHER_FORMATS):
+        raise InputError(
+            f"A result is saved as netCDF, which {os.fspath(path)!r} would not be: end the name "
+            "in .nc. For a table use ds.to_dataframe().to_csv(path), and for a figure ef.plot."
+        )
 
 
 def _storable(value: Any) -> Any:

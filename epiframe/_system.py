@@ -22,7 +22,8 @@ class System:
     argument of `jax.jit` or the key of a cache.
 
     `states`, `params`, `delays`, `flows` (the named ones) and `outputs` say where each name lies
-    in its vector: each has `size`, `names`, `lower`, `upper`, `index(name)` and `unpack(vector)`.
+    in its vector: each has `size`, `names`, `lower`, `upper`, `index(name)` and `unpack(vector)`,
+    and reads a user's values with `pack`, `check` and `arrange`.
     `infected` marks the infected elements of the state, and `stages` has an entry for each delay.
     """
 

@@ -7,9 +7,9 @@ functions with the same program share compiled code.
 import hashlib
 import operator
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,14 @@ class Namespace:
             raise InputError.unknown(self.__kind, name, self.__names)
         return getattr(self, name)
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.__names)
+    def __contains__(self, name: object) -> bool:
+        return name in self.__names
+
+    def __iter__(self) -> NoReturn:
+        raise InputError(
+            f"the {self.__kind}s cannot be unpacked or summed as a sequence. Read each by name, as "
+            f"an attribute or a key: {', '.join(self.__names)}."
+        )
 
 
 def call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -97,8 +103,9 @@ def _cause(error: Exception) -> str:
         return _cause(error.__cause__)
     first_line = (str(error).strip().splitlines() or [""])[0]
     hint = ""
-    if isinstance(error, TypeError) and "positional argument" in first_line:
-        hint = " Rates, outputs and constraints take (t, y, p)."
+    swapped = isinstance(error, AttributeError) and "Tracer" in first_line
+    if swapped or (isinstance(error, TypeError) and "positional argument" in first_line):
+        hint = " Rates, outputs and constraints take (t, y, p), in that order."
     return f"{type(error).__name__}: {first_line.rstrip('.')}.{hint}"
 
 

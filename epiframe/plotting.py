@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epiframe._axes import tidy_hook
+
 __all__ = [
     "COLOURS",
     "elements",
@@ -27,7 +29,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
 # A saved page holds every frame of its sliders, so longer dims are thinned to this many in all.
 _MOST_FRAMES = 64
-_MOST_LEGEND_ENTRIES, _MOST_ROWS = 16, 40
+_MOST_LEGEND_ENTRIES, _MOST_ROWS, _MOST_VALUES_SHOWN = 16, 40, 6
 _CELL = "padding: 2px 12px; text-align: left; border-bottom: 1px solid #ddd; white-space: nowrap"
 
 
@@ -76,9 +78,10 @@ def elements(arrays: Iterable[xr.DataArray], keep: Sequence[Any]) -> dict[str, x
 
 def style(figure: Any, title: str, **options: Any) -> Any:
     """Give an element or overlay its title, and the common size, grid and legend."""
-    common = {"frame_width": 560, "frame_height": 320, "show_grid": True, "framewise": True}
+    common: dict[str, Any] = {"frame_width": 560, "frame_height": 320, "hooks": [tidy_hook]}
+    common |= {"show_grid": True, "framewise": True}
     if isinstance(figure, _holoviews().core.CompositeOverlay):
-        common |= {"legend_position": "right"}  # type: ignore[dict-item]
+        common |= {"legend_position": "right"}
     return figure.opts(title=_literal(title), **common | options)
 
 
@@ -148,18 +151,29 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
     for place in itertools.product(*places):
         frame = ds.isel(dict(zip(dims, place, strict=True)))
         frames[tuple(frame[dim].values[()] for dim in dims)] = draw(frame)
-    frames = dict(zip(frames, _alike(list(frames.values())), strict=True))
-    figure = hv.HoloMap(frames, [hv.Dimension(dim, label=_widget_label(ds[dim])) for dim in dims])
-    single = isinstance(figure.last, hv.Element | hv.core.CompositeOverlay)
-    return figure if single else figure.collate()
+    return _sliding(frames, [_widget(ds, dim) for dim in dims])
+
+
+def _sliding(frames: dict[Any, Any], widgets: list[Any]) -> Any:
+    """The frames as one figure: a map from the widgets' values, or a layout of such maps."""
+    hv, first = _holoviews(), next(iter(frames.values()))
+    if isinstance(first, hv.Layout) and all(len(frame) == len(first) for frame in frames.values()):
+        columns = zip(*frames.values(), strict=True)
+        panels = [_sliding(dict(zip(frames, column, strict=True)), widgets) for column in columns]
+        return _untitled(first.clone(panels))
+    figure = hv.HoloMap(dict(zip(frames, _alike(list(frames.values())), strict=True)), widgets)
+    single = isinstance(first, hv.Element | hv.core.CompositeOverlay)
+    return figure if single else _untitled(figure.collate())
+
+
+def _untitled(layout: Any) -> Any:
+    """Above panels with sliders, HoloViews would repeat their values as unescaped HTML."""
+    return layout.opts(title="") if isinstance(layout, _holoviews().Layout) else layout
 
 
 def _alike(frames: list[Any]) -> list[Any]:
     """The frames, each with every layer of any of them. A saved page cannot add layers later."""
-    hv, first = _holoviews(), frames[0]
-    if isinstance(first, hv.Layout) and all(len(frame) == len(first) for frame in frames):
-        panels = [_alike(list(column)) for column in zip(*frames, strict=True)]
-        return [f.clone(list(row)) for f, *row in zip(frames, *panels, strict=True)]
+    hv = _holoviews()
     if not all(isinstance(frame, hv.Overlay) for frame in frames):
         return frames
     layers = {key: layer for frame in frames for key, layer in frame.items()}
@@ -178,7 +192,23 @@ def _alike(frames: list[Any]) -> list[Any]:
     ]
 
 
-def _widget_label(values: xr.DataArray) -> str:
+def _drawn(ds: xr.Dataset | xr.DataArray, dim: Any) -> list[xr.DataArray]:
+    """The values that a dim stands for, if it only numbers the rows of a sample."""
+    if not np.array_equal(ds[dim].values, np.arange(ds.sizes[dim])):
+        return []
+    along = [ds[name] for name in ds.coords if name != dim and ds[name].dims == (dim,)]
+    return [values for values in along if values.dtype.kind == "f"]
+
+
+def _widget(ds: xr.Dataset, dim: str) -> Any:
     """Numbers and dates get a slider, whose label is read as HTML; words get a plain menu."""
-    sliding = values.dtype.kind in "iufM" and values.size > 1
-    return html.escape(label(values), quote=False) if sliding else label(values)
+    hv, values, drawn = _holoviews(), ds[dim], _drawn(ds, dim)[:_MOST_VALUES_SHOWN]
+    if values.dtype.kind not in "iufM" or values.size == 1:
+        return hv.Dimension(dim, label=label(values))
+
+    def told(row: int) -> str:
+        pairs = ", ".join(f"{array.name} = {array.values[int(row)]:.4g}" for array in drawn)
+        return html.escape(f"{row} ({pairs})")
+
+    text = html.escape(label(values), quote=False)
+    return hv.Dimension(dim, label=text, value_format=told if drawn else None)

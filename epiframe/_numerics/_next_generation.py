@@ -15,8 +15,8 @@ from epiframe._numerics._compile import map_runs
 from epiframe._numerics._disease_free import disease_free, generic_state
 from epiframe._numerics._steady import Steady
 
-# Entries this far below 0, relative to the largest, are more than round-off.
-_NEGATIVE = 1e-10
+# Entries this far from 0, relative to the largest, are more than round-off.
+_ROUND_OFF = 1e-10
 
 
 class Generation(NamedTuple):
@@ -26,7 +26,9 @@ class Generation(NamedTuple):
     transitions: np.ndarray
     """V."""
     status: np.ndarray
-    """"ok", "not_finite", "endless" (the infected never leave) or "negative"."""
+    """"ok", "not_finite", "undeclared", "endless" (the infected never leave) or "negative"."""
+    undeclared: np.ndarray
+    """Marks the uninfected states that feed infected ones, even where no one is infected."""
 
 
 def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, jax.Array]:
@@ -70,11 +72,19 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
     return jnp.where(idle, new_slope, new), jnp.where(idle, slope, transitions)
 
 
+def _split_and_check(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Any, Any, Any]:
+    infected = steady.system.infected
+    pull = jnp.abs(jax.jacfwd(steady.rates)(y, theta)[np.flatnonzero(infected)]) * scale
+    feeds = pull > _ROUND_OFF * pull.sum(axis=1, keepdims=True)
+    return *split(steady, y, theta, scale), feeds.any(axis=0) & ~infected
+
+
 def next_generation(
     steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarray
 ) -> Generation:
     """The next-generation matrix of each run, at its disease-free state `y`."""
-    new, transitions = map_runs(split, [steady], [], [y, theta, scale], 256, always=True)
+    runs = [y, theta, scale]
+    new, transitions, undeclared = map_runs(_split_and_check, [steady], [], runs, 256, always=True)
     identity = np.eye(new.shape[1])
     finite = np.isfinite(new + transitions).all(axis=(1, 2)) & np.isfinite(y).all(axis=1)
     transitions = np.where(finite[:, None, None], transitions, identity)
@@ -82,11 +92,12 @@ def next_generation(
     endless = rates.real.min(axis=1) <= 1e-14 * np.abs(rates).max(axis=1)
     usable = (finite & ~endless)[:, None, None]
     matrix = np.where(usable, new, 0) @ np.linalg.inv(np.where(usable, transitions, identity))
-    negative = matrix.min(axis=(1, 2)) < -_NEGATIVE * np.abs(matrix).max(axis=(1, 2))
-    status = np.select([~finite, endless, negative], ["not_finite", "endless", "negative"], "ok")
+    negative = matrix.min(axis=(1, 2)) < -_ROUND_OFF * np.abs(matrix).max(axis=(1, 2))
+    faults = [~finite, undeclared.any(axis=1), endless, negative]
+    status = np.select(faults, ["not_finite", "undeclared", "endless", "negative"], "ok")
     number = np.abs(np.linalg.eigvals(matrix)).max(axis=1)
     number[status != "ok"] = matrix[status != "ok"] = np.nan
-    return Generation(number, matrix, transitions, status)
+    return Generation(number, matrix, transitions, status, undeclared)
 
 
 def reproduction_numbers(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:

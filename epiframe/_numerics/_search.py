@@ -5,6 +5,8 @@ starts beside, between and among the equilibria found so far, and let absent sta
 run's search ends with a round that finds nothing new.
 """
 
+from typing import Any
+
 import numpy as np
 
 from epiframe._numerics._newton import FLOW, PER_CAPITA, PLAIN, Region, newton
@@ -35,7 +37,7 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
         usable = ~known.singular | (known.ranks() < max(8, starts // _PER_SINGULAR))
         known, new = known.take(usable), new[usable]
         invaders = invasions(steady, region, known.take(new), runs, 2 * starts)
-        kinds = [
+        kinds: list[tuple[np.ndarray, Any]] = [
             (scattered(here, used, fresh), _MANNERS),
             (neighbours(known, new, runs, here.scale), PLAIN),
             (mixtures(known, runs, used, max(2 * fresh, _FEWEST_MIXTURES)), PLAIN),

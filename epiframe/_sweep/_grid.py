@@ -35,8 +35,12 @@ class Grid:
             sizes = {dim: over.sizes[dim] for dim in read_over(model, corner).sizes}
             self.numbered = tuple(dim for dim in sizes if dim not in over.coords)
         else:
-            sizes = read_over(model, over).sizes
-            self._over = {key: np.asarray(over[key]) for key in sizes}
+            found = read_over(model, over)
+            sizes = found.sizes
+            self._over = {
+                key: np.asarray(varied.layout.arrange(varied.name, over[key]))
+                for key, varied in found.varied.items()
+            }
             self.numbered = tuple(key for key in sizes if self._over[key].ndim > 1)
         if not sizes:
             raise InputError(

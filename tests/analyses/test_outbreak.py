@@ -65,3 +65,23 @@ def test_bad_input():
         outbreak(ef.model("lotka_volterra"))
     with pytest.raises(ef.InputError, match="Unknown state 'E'"):
         outbreak(ef.model("sir"), state="E")
+
+
+def test_hosts_and_vectors_are_counted_apart():
+    model = ef.Model(
+        "dengue",
+        dict.fromkeys("SI", ef.State(units="people")) | {"V": ef.State(units="mosquitoes")},
+        flows=[
+            ef.Flow("S", "I", lambda t, y, p: 1e-4 * y.S * y.V),
+            ef.Flow("I", None, lambda t, y, p: 0.2 * y.I),
+            ef.Flow(None, "V", lambda t, y, p: 0.5 * y.I),
+            ef.Flow("V", None, lambda t, y, p: 0.1 * y.V),
+        ],
+        infected=["I", "V"],
+        initial={"S": 1000, "I": 1},
+    )
+    with pytest.warns(ef.EpiframeWarning, match="`final_size` adds up.*mosquitoes, people"):
+        ds = outbreak(model, state="I")
+    assert ds.new_I == pytest.approx(1000 - ds.S.item(), rel=1e-8)
+    assert ds.new_V == pytest.approx((ds.new_I.item() + 1) * 0.5 / 0.2, rel=1e-8)
+    assert (ds.peak.units, ds.final_size.attrs.get("units")) == ("people", None)

@@ -77,3 +77,37 @@ def test_a_layer_that_only_some_frames_have_is_drawn_in_those(tmp_path, open_pag
         page.wait_for_timeout(1500)
     assert shown == [False, True, False]
     assert "https://cdn.holoviz" not in (tmp_path / "page.html").read_text()
+
+
+def test_panels_share_an_axis_only_in_the_same_units_and_keep_their_legends():
+    grouped = ef.State(dims="age", units="people")
+    model = ef.Model(
+        "mixed",
+        {"S": grouped, "I": grouped, "B": ef.State(units="cells")},
+        rhs=lambda t, y, p: {"S": -y.S, "I": y.S, "B": y.I.sum()},
+        coords={"age": list("abcde")},
+        initial={"S": 1},
+    )
+    panels = ef.plot(ef.simulate(model, [0, 1]))
+    assert [(panel.get(0).vdims[0].label, len(panel)) for panel in panels] == [
+        ("S (people)", 5),
+        ("I (people)", 5),
+        ("B (cells)", 1),
+    ]
+
+
+def test_a_sample_is_drawn_against_its_values():
+    drawn = ef.sample({"beta": (0.1, 0.8), "gamma": (0.1, 0.4)}, 8)
+    panels = ef.plot(ef.analyse("r0", ef.model("sir"), over=drawn))
+    for panel, name in zip(panels, drawn.data_vars, strict=True):
+        np.testing.assert_allclose(panel.get(0)["x"], drawn[name])
+    slider = ef.plot(ef.simulate(ef.model("sir"), [0, 1], over=drawn)).kdims[0]
+    assert f"beta = {drawn.beta[3]:.4g}" in slider.pprint_value(3)
+
+
+def test_the_frame_of_a_failed_run_says_so():
+    model = ef.Model("m", ["x"], {"k": 1}, rhs=lambda t, y, p: {"x": p.k * y.x**2})
+    with pytest.warns(ef.EpiframeWarning, match="failed"):
+        frames = ef.plot(ef.simulate(model, [0, 2], {"x": 1}, over={"k": [-1, 1]}))
+    titles = [frame.opts.get("plot").kwargs["title"] for frame in frames]
+    assert titles == ["m: states", "This run failed: blow_up"]

@@ -76,4 +76,4 @@ def continuation(
     table.add("stable", table.fact("stable"), "asymptotically stable")
     table.add_steady_states()
     table.add_modes("eigenvalue", "roots", "1/{time}")
-    return table.finish(table.leading_quantities())
+    return table.finish(table.leading_quantities(whole=True))

@@ -1,7 +1,7 @@
 """Diagrams as papers draw them: stable solid, unstable dashed, special points marked.
 
 The attributes `x_axis` and `y_axis` of a result name what is drawn. `y_axis` may list several
-names, with commas between, and each gets a panel.
+names, with commas between, and each gets a panel; in a diagram of equilibria, a whole array too.
 """
 
 from __future__ import annotations
@@ -43,9 +43,21 @@ def diagram(ds: xr.Dataset) -> Any:
     """Branches of equilibria."""
 
     def panel(x: xr.DataArray, name: str) -> Any:
-        y = _quantity(ds, name)
-        lines = _by_stability(ds, x, [y], "{}", COLOURS[:2])
-        return _finish(ds, [*lines, *_marks(ds, x, [y])], "equilibria")
+        if name not in ds.data_vars or ds[name].ndim == 1:
+            ys = [_quantity(ds, name)]
+            lines = _by_stability(ds, x, ys, "{}", COLOURS[:2])
+        else:
+            parts = plotting.elements([ds[name]], x.dims)
+            ys = [part.assign_attrs(ds[name].attrs) for part in parts.values()]
+            lines = _by_stability(ds, x, ys, "{}", (COLOURS[0], COLOURS[7]))
+            if len(ys) < len(COLOURS):  # Few enough for a colour each where they are stable.
+                lines = [line for line in lines if line.label != "stable"] + [
+                    line.relabel(f"stable, {key.removeprefix(name + '_')}")
+                    for key, y, colour in zip(parts, ys, COLOURS, strict=False)
+                    for line in _by_stability(ds, x, [y], "{}", (colour, colour))
+                    if line.label == "stable"
+                ]
+        return _finish(ds, [*lines, *_marks(ds, x, ys)], "equilibria")
 
     return _panels(ds, panel)
 

@@ -94,11 +94,19 @@ class Table:
         self.add("frequency", self.fact("frequency"), "angular frequency", "1/{time}")
         self.add_lyapunov_coefficient()
 
-    def leading_quantities(self, count: int = MOST_PANELS) -> list[str]:
-        """What a reader most likely wants to see: outputs, then infected states, then the rest."""
+    def leading_quantities(self, count: int = MOST_PANELS, *, whole: bool = False) -> list[str]:
+        """What a reader most likely wants to see: outputs, then infected states, then the rest.
+
+        An array is named `whole`, or else by its first element.
+        """
         system = self.setup.model.system
-        order = np.argsort(~system.infected, kind="stable")
-        return [*system.outputs.names, *(system.states.names[k] for k in order)][:count]
+        outputs, states = system.outputs, system.states
+        ordered = sorted(states, key=lambda f: not system.infected[states.index(f.name)].any())
+        fields = [*((outputs, f.name) for f in outputs), *((states, f.name) for f in ordered)]
+        return [
+            name if whole else layout.names[layout.index(name).flat[0]]
+            for layout, name in fields[:count]
+        ]
 
     def finish(self, y_axis: Sequence[str], **attrs: str) -> xr.Dataset:
         ds = self.result.finish()

@@ -22,7 +22,7 @@ class Course(NamedTuple):
     peak: np.ndarray
     peak_time: np.ndarray
     end: np.ndarray
-    """The states and the total of new infections; NaN where they reach no limit."""
+    """The states, then the new infections of each infected one; NaN where they reach no limit."""
     status: np.ndarray
 
 
@@ -69,7 +69,8 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
         still = np.ptp(y[:, half:], axis=1) <= _STILL * largest[rows]
         floor = 100 * part.atol[:, infected].sum(axis=1)
         gone = sick[:, half:].max(axis=1) <= _GONE * most[rows]
-        gone &= still[:, -1] & (sick[:, -1] <= np.maximum(sick[:, half], floor))
+        gone &= still[:, len(weights) :].all(axis=1)
+        gone &= sick[:, -1] <= np.maximum(sick[:, half], floor)
         course.end[rows] = np.where(gone[:, None] & still, y[:, -1], np.nan)
         endemic = np.ptp(sick[:, half:], axis=1) < _STILL * sick[:, -1]
         plateau = higher & ~passed & (np.ptp(values[:, half:], axis=1) <= _STILL * np.abs(final))

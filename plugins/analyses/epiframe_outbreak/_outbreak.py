@@ -32,8 +32,8 @@ def outbreak(
         over: Parameters or starting values to vary.
 
     Returns:
-        `peak`, `peak_time`, `final_size` (all new infections) and the states at the end. The last
-        two are NaN if the epidemic never ends.
+        `peak`, `peak_time`, `final_size` (all new infections), its parts `new_<state>`, and the
+        states at the end. All but the first two are NaN if the epidemic never ends.
     """
     batch, system = ef.Batch(model, over, initial), model.system
     system.require_infections("outbreak")
@@ -44,7 +44,7 @@ def outbreak(
             weights[system.states.index(name)] = 1  # type: ignore[arg-type]
         if not weights.any():
             raise ef.InputError("`state` names no state.")
-    needed = 32.0 * batch.size * SAMPLES * (len(weights) + 2)
+    needed = 32.0 * batch.size * SAMPLES * (len(weights) + system.infected.sum() + 1)
     require_memory(needed, f"Following {batch.size:,} epidemics", "Use ef.sweep.")
     problem = batch.problem([0, 1], totals="infections", rtol=_RTOL, max_steps=_MAX_STEPS)
     course, reason = follow(batch, problem, weights)
@@ -62,11 +62,28 @@ def outbreak(
         if count := int((runs & solved).sum()):
             ef.warn(message.format(f" in {count} of {batch.size} runs" if batch.sizes else ""))
 
-    result = ef.Result(batch)
-    counted = [field for field in system.states if weights[system.states.index(field.name)].any()]
-    what = " + ".join(field.long_name for field in counted)
-    result.add("peak", [], course.peak, f"peak of {what}", counted[0].units)
+    result, states = ef.Result(batch), system.states
+    new = np.zeros((batch.size, states.size))
+    new[:, system.infected] = course.end[:, states.size :]
+    peak_of, units = _summed(system, weights > 0, "peak", "Choose what to count with state=.")
+    result.add("peak", [], course.peak, f"peak of {peak_of}", units)
     result.add("peak_time", [], course.peak_time, "time of the peak", "{time}")
-    result.add("final_size", [], course.end[:, -1], "all new infections", counted[0].units)
-    result.add_states([], course.end[:, :-1], long_name="{} at the end")
+    entered = (new > 0).any(axis=0)
+    _, units = _summed(system, entered, "final_size", "Its parts are the variables new_<state>.")
+    result.add("final_size", [], new.sum(axis=1), "all new infections", units)
+    for field in states:
+        if system.infected[places := states.index(field.name)].any():
+            long_name = f"new infections that entered {field.long_name}"
+            result.add(f"new_{field.name}", field.dims, new[:, places], long_name, field.units)
+    result.add_states([], course.end[:, : states.size], long_name="{} at the end")
     return result.finish(course.status, reason)
+
+
+def _summed(system: ef.System, chosen: np.ndarray, what: str, remedy: str) -> tuple[str, str]:
+    """The name and the units of a sum over the chosen elements of the state."""
+    states = system.states
+    fields = [field for field in states if chosen[states.index(field.name)].any()]
+    units = {field.units for field in fields} - {""}
+    if len(units) > 1:
+        ef.warn(f"`{what}` adds up states in different units: {', '.join(sorted(units))}. {remedy}")
+    return " + ".join(field.long_name for field in fields), units.pop() if len(units) == 1 else ""

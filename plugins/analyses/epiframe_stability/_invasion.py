@@ -22,9 +22,8 @@ from epiframe._numerics import (
     residual,
     whole_region,
 )
-from epiframe_stability._options import read_state
 
-REASONS = {
+_REASONS = {
     "no_disease_free": (
         "The model has no disease-free equilibrium within its bounds: without infection the "
         "population does not come to rest, and may grow without bound. Write the model in shares, "
@@ -66,13 +65,14 @@ class Invasion(NamedTuple):
     matrix: np.ndarray
     transitions: np.ndarray
     status: np.ndarray
+    undeclared: np.ndarray
 
 
 def read_at(model: ef.Model, who: str, at: Any) -> np.ndarray | None:
     """Check that R0 makes sense for the model, and read the state that the user chose."""
     model.system.require_infections(who)
     model.system.require_constant(who)
-    y = None if at is None else read_state(model, at)
+    y = None if at is None else model.system.states.pack(at, "at")
     if y is not None and (sick := np.flatnonzero(model.system.infected & (y != 0))).size:
         name = model.system.states.names[sick[0]]
         raise ef.InputError(f"`at` must be disease-free, but has {name} = {y[sick[0]]:g}.")
@@ -82,9 +82,9 @@ def read_at(model: ef.Model, who: str, at: Any) -> np.ndarray | None:
 def invade(steady: Steady, theta: np.ndarray, y0: np.ndarray, at: np.ndarray | None) -> Invasion:
     """R0 of each run, at the state `at` or else at its own disease-free state."""
     free = disease_free(steady, theta, y0) if at is None else _chosen(steady, theta, at)
-    number, matrix, transitions, status = next_generation(steady, free.y, theta, free.region.scale)
-    status = np.where(free.status == "ok", status, free.status)
-    return Invasion(free, number, matrix, transitions, status)
+    found = next_generation(steady, free.y, theta, free.region.scale)
+    status = np.where(free.status == "ok", found.status, free.status)
+    return Invasion(free, *found._replace(status=status))
 
 
 def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
@@ -115,9 +115,22 @@ def warn_if_oscillating(invasion: Invasion) -> None:
         )
 
 
-def refuse_alone(batch: ef.Batch, status: np.ndarray, reasons: dict[str, str]) -> str:
+def refuse_alone(batch: ef.Batch, invasion: Invasion, status: np.ndarray, **more: str) -> str:
     """The reason for the first failure. For a single run it is a mistake in the call: raise it."""
+    states, feeding = batch.model.system.states, invasion.undeclared.any(axis=0)
+    names = ", ".join(field.name for field in states if feeding[states.index(field.name)].any())
+    undeclared = (
+        f"Infection passes through {names}, which is not in infected=, so R0 would be no "
+        "threshold. List every state that carries it: exposed, latent, vectors and reservoirs."
+    )
+    reasons = _REASONS | more | {"undeclared": undeclared}
     reason = next((reasons[word] for word in status if word != "ok"), "")
+    if not batch.y0.any() and not np.nan_to_num(invasion.number).any():
+        empty = "The model's start is all 0, so there may be no one to infect: give it initial=."
+        if reason:
+            reason += f" {empty}"
+        else:
+            ef.warn(f"R0 is 0. {empty}")
     if reason and not batch.sizes:
         raise ef.InputError(reason)
     return reason

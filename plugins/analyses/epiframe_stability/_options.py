@@ -1,31 +1,11 @@
-"""Read the options that name states: `at` and `grid`."""
+"""Read the option `grid`."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 import epiframe as ef
-
-
-def read_state(model: ef.Model, at: Any) -> np.ndarray:
-    """One state, from a mapping or from a row of a result. States left out of a mapping are 0."""
-    states = model.system.states
-    if isinstance(at, xr.Dataset):
-        for field in states:
-            if field.name not in at or set(at[field.name].squeeze().dims) - set(field.dims):
-                raise ef.InputError(
-                    f"`at` must be one state, with one value of {field.name!r}. Pick a row, "
-                    "as in ds.isel(equilibrium=0)."
-                )
-        at = {f.name: at[f.name].transpose(..., *f.dims).values.reshape(f.shape) for f in states}
-    if not isinstance(at, Mapping):
-        raise ef.InputError(f"`at` must map states to values, or be a row of a result; got {at!r}.")
-    y = np.zeros(states.size)
-    for name, value in at.items():
-        y[states.index(name)] = states.check(name, value)
-    return y
 
 
 def read_grid(system: ef.System, grid: Any) -> dict[str, np.ndarray]:

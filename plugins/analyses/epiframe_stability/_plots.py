@@ -10,7 +10,7 @@ import epiframe as ef
 from epiframe import plotting
 from epiframe.plotting import COLOURS, label, named
 
-_MOST_BARS, _MOST_PANELS, _ARROWS = 20, 6, 22
+_MOST_BARS, _MOST_PANELS, _MOST_COLUMNS, _ARROWS = 20, 6, 8, 22
 
 
 def _title(ds: xr.Dataset, text: str) -> str:
@@ -48,10 +48,13 @@ def equilibria(ds: xr.Dataset) -> Any:
     ds = _rows(ds)
     names, real, imag = _names(ds), named(ds, "eigenvalue_real"), named(ds, "eigenvalue_imag")
     states = plotting.elements(plotting.variables(ds, "state"), [real.dims[0]])
-    columns = {"equilibrium": names} | {
-        name: [f"{value:.6g}" for value in part.values] for name, part in list(states.items())[:8]
-    }
-    table = plotting.table(columns, _title(ds, f"{len(names)} equilibria"))
+    cells = {name: [f"{value:.6g}" for value in part.values] for name, part in states.items()}
+    columns, title = {"equilibrium": names} | cells, _title(ds, f"{len(names)} equilibria")
+    if len(cells) > _MOST_COLUMNS:
+        turned = zip(names[:_MOST_COLUMNS], zip(*cells.values(), strict=True), strict=False)
+        columns = {"state": list(cells)} | {name: list(column) for name, column in turned}
+        title += f", the first {_MOST_COLUMNS} shown" * (len(names) > _MOST_COLUMNS)
+    table = plotting.table(columns, title)
     axes = [hv.Dimension("x", label=label(real)), hv.Dimension("y", label=label(imag))]
     markers = ("circle", "square", "triangle", "diamond")
     layers = [
@@ -116,7 +119,7 @@ def r0(ds: xr.Dataset) -> Any:
 
 
 def r0_over(ds: xr.Dataset) -> Any:
-    return _only(ds, "R0", R0=named(ds, "reproduction_number"))
+    return _only(ds, "R0", R0=named(ds, "reproduction_number").assign_attrs(critical_value=1))
 
 
 def basins(ds: xr.Dataset) -> Any:

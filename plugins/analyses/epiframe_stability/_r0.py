@@ -11,7 +11,6 @@ import epiframe as ef
 from epiframe._numerics import Steady, require_memory, split
 from epiframe_stability import _plots
 from epiframe_stability._invasion import (
-    REASONS,
     along_branch,
     invade,
     perron,
@@ -38,7 +37,7 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
     require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
     invasion = invade(Steady(system), batch.theta, batch.y0, chosen)
-    reason = refuse_alone(batch, invasion.status, REASONS)
+    reason = refuse_alone(batch, invasion, invasion.status)
     warn_if_oscillating(invasion)
 
     left, right, simple = perron(invasion.matrix)

@@ -14,7 +14,6 @@ import xarray as xr
 import epiframe as ef
 from epiframe._numerics import Steady, residual
 from epiframe_stability._invasion import (
-    REASONS,
     along_branch,
     invade,
     perron,
@@ -86,7 +85,7 @@ def threshold(
         f"{np.fmin.reduce(seen):.4g} to {np.fmax.reduce(seen):.4g} there, and does not pass "
         "through 1. Widen the bounds, or choose another parameter."
     )
-    reason = refuse_alone(batch, status, REASONS | {"no_threshold": none})
+    reason = refuse_alone(batch, sampled, status, no_threshold=none)
 
     theta, y0 = setting(np.where(ok, found.x, grid[0]), runs)
     invasion = invade(steady, theta, y0, chosen)

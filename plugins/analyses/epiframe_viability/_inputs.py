@@ -160,7 +160,8 @@ def _capped(system: ef.System, caps: Mapping[str, Any]) -> Callable[..., Any]:
             raise ef.InputError.unknown(
                 "state or output in caps", name, [*known, *system.outputs.names]
             )
-        places = (system.states if name in system.states else system.outputs).index(name)
+        layout = system.states if name in system.states else system.outputs
+        places, given = layout.index(name), layout.arrange(name, given)
         try:
             limits = np.broadcast_to(np.array(given, float), places.shape)
         except (TypeError, ValueError):

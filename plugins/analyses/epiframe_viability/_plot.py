@@ -38,7 +38,8 @@ def _curves(frame: xr.Dataset, axes: list[str], title: str) -> Any:
     margin = plotting.named(frame, "margin").assign_attrs(long_name="margin")
     if not axes:
         return hv.Table([("margin", float(margin))], "quantity", "value")
-    panels = [plotting.lines([margin], frame[axes[0]], title)]
+    layers = [*plotting.lines([margin], frame[axes[0]], title), hv.HLine(0).opts(color="grey")]
+    panels = [plotting.style(hv.Overlay(layers), title, show_legend=False)]
     if policies := _policies(frame, axes):
         panels.append(plotting.lines(policies.values(), frame[axes[0]], "least-effort policy"))
     return hv.Layout(panels).opts(shared_axes=False).cols(1) if policies else panels[0]

@@ -160,3 +160,29 @@ def test_fifty_patches_agree_with_a_simulation():
     # R0 goes as the root of each chance of infection, so this puts the model at its threshold.
     critical = equilibria(model.with_params(beta_vh=0.5 / number.item() ** 2), starts=8)
     assert critical.eigenvalue_real[0, 0] == pytest.approx(0, abs=1e-12)
+
+
+def seir(infected, initial):
+    flows = [
+        ef.Flow("S", "E", lambda t, y, p: p.beta * y.S * y.I),
+        ef.Flow("E", "I", lambda t, y, p: 0.3 * y.E),
+        ef.Flow("I", "R", lambda t, y, p: 0.2 * y.I),
+    ]
+    return ef.Model(
+        "seir", list("SEIR"), {"beta": 0.5}, flows=flows, infected=infected, initial=initial
+    )
+
+
+def test_a_carrier_of_infection_left_out_of_infected_is_named():
+    model = seir(["I"], {"S": 0.99, "I": 0.01})
+    with pytest.raises(ef.InputError, match="passes through E, which is not in infected="):
+        ef.analyse("r0", model)
+    with pytest.raises(ef.InputError, match="passes through E"):
+        ef.analyse("threshold", model, param="beta", bounds=(0.1, 1))
+
+
+def test_a_model_without_a_start_has_no_one_to_infect():
+    with pytest.warns(ef.EpiframeWarning, match="R0 is 0.*initial="):
+        ef.analyse("r0", seir(["E", "I"], None))
+    with pytest.raises(ef.InputError, match="start is all 0"):
+        ef.analyse("threshold", seir(["E", "I"], None), param="beta", bounds=(0.1, 1))

@@ -1,5 +1,6 @@
 """The tornado plot: a bar and an interval for each parameter, the largest effect on top."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def tornado(ds: xr.Dataset) -> Any:
         )
         middle = np.arange(len(order)) + (k + 0.5) * height - _BAND / 2
         corners = 0 * value, middle - height / 2, value, middle + height / 2
-        colours = np.where(value < 0, plotting.COLOURS[1], plotting.COLOURS[0])
+        colours = np.where(value > 0, plotting.COLOURS[1], plotting.COLOURS[0])
         bars = hv.Rectangles(
             (*corners, labels, value, lower, upper, colours),
             vdims=["parameter", "estimate", "lower", "upper", "colour"],
@@ -45,11 +46,11 @@ def tornado(ds: xr.Dataset) -> Any:
         )
         whiskers = hv.Segments((lower, middle, upper, middle))
         layers += [bars, whiskers.opts(color="black", line_width=1.5, framewise=True)]
-    title = f"{ds.attrs['model']}: what drives {ds.attrs['quantity']}"
+    title = textwrap.fill(f"{ds.attrs['model']}: what drives {ds.attrs['quantity']}", 70)
     if len(order) < ranking.size:
-        title += f" (largest {len(order)} of {ranking.size})"
+        title += f"\nthe largest {len(order)} of {ranking.size}"
     if (failed := plotting.named(ds, "failed").item()) > 0:
-        title += f" ({failed:.0f} of {plotting.named(ds, 'runs').item():.0f} runs failed)"
+        title += f"\n{failed:.0f} of {plotting.named(ds, 'runs').item():.0f} runs failed"
     return plotting.style(
         hv.Overlay([*layers, hv.VLine(0).opts(color="black", line_width=1)]),
         title,

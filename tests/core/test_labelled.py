@@ -1,0 +1,79 @@
+"""Values with labels of their own go by those, wherever an array is taken."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import epiframe as ef
+
+AGES = ["child", "adult", "old"]
+VECTOR = pd.Series([1.0, 2.0, 3.0], AGES)
+MATRIX = pd.DataFrame(np.arange(9.0).reshape(3, 3), AGES, AGES)
+SHUFFLED = VECTOR.iloc[[2, 0, 1]], MATRIX.iloc[[1, 2, 0], [2, 0, 1]]
+FORMS = {
+    "pandas": SHUFFLED,
+    "mapping": (SHUFFLED[0].to_dict(), SHUFFLED[1].to_dict("index")),
+    "xarray": (
+        xr.DataArray(SHUFFLED[0], dims="age"),
+        xr.DataArray(SHUFFLED[1], dims=("age", "age_to")).T,
+    ),
+}
+
+
+def build(k=(1, 1, 1), c=MATRIX.values, initial=None, **more):
+    return ef.Model(
+        "groups",
+        {"x": ef.State(dims="age")},
+        {"k": k, "c": c},
+        flows=[ef.Flow("x", None, lambda t, y, p: p.k * y.x)],
+        coords={"age": AGES},
+        initial={"x": 1} if initial is None else initial,
+        **more,
+    )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_parameters_and_starts(form):
+    vector, matrix = FORMS[form]
+    declared = ef.Param(vector, dims="age"), ef.Param(matrix, dims=("age", "age"))
+    for model in (build(vector, matrix), build(*declared), build().with_params(k=vector, c=matrix)):
+        assert model.params["k"].tolist() == [1, 2, 3]
+        assert model.params["c"].tolist() == MATRIX.values.tolist()
+    follows = build(initial=lambda p: {"x": vector})
+    for model in (build(initial={"x": vector}), build().with_initial(x=vector), follows):
+        assert model.initial["x"].tolist() == [1, 2, 3]
+    assert (ef.Batch(follows, {"k_old": [1, 2]}).y0 == [1, 2, 3]).all()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_over_schedules_and_histories(form):
+    vector, times = FORMS[form][0], [0, 1]
+    runs = [
+        ef.simulate(build(), times, over={"k": [vector]}),
+        ef.sweep("simulate", build(), {"k": [vector]}, time=times),
+        ef.simulate(build(), times, over={"k": pd.DataFrame([SHUFFLED[0]])}),
+        ef.simulate(build().with_params(k=ef.Schedule({0: vector})), times),
+    ]
+    for run in runs:
+        np.testing.assert_allclose(run.x.sel(time=1).squeeze(), np.exp(-VECTOR), 1e-7)
+    model = build(delays={"past": ef.Delay("x", 1)})
+    for past in (vector, lambda t: vector):
+        assert ef.History(model, {"x": past}, 0).states(np.array([-1.0])).tolist() == [[1, 2, 3]]
+
+
+def test_other_labels_are_refused_and_none_go_by_place():
+    with pytest.raises(ef.InputError, match=r"'k' has the labels \['a', 'b', 'c'\].*'child'"):
+        build().with_params(k=pd.Series([1, 2, 3], list("abc")))
+    with pytest.raises(ef.InputError, match="labels"):
+        build().with_initial(x={"child": 1})
+    assert build().with_params(k=pd.Series([3, 2, 1])).params["k"].tolist() == [3, 2, 1]
+
+
+def test_a_row_of_a_result_is_a_start():
+    model = ef.model("sir")
+    whole = ef.simulate(model, [0, 10, 20])
+    rest = ef.simulate(model, [10, 20], whole.sel(time=10))
+    assert rest.I[-1] == pytest.approx(whole.I[-1].item(), rel=1e-7)
+    with pytest.raises(ef.InputError, match="Pick a row"):
+        ef.simulate(model, [0, 1], whole)
