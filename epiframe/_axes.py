@@ -11,14 +11,12 @@ return value.toLocaleString("en-US", {maximumFractionDigits: 16, useGrouping: si
 
 
 def tidy(plot: Any) -> None:
-    from bokeh.models import BasicTickFormatter, ColorBar, CustomJSTickFormatter
+    from bokeh.models import BasicTickFormatter, CustomJSTickFormatter
 
     plot.min_border_right = 30  # room for the last tick's label
     for axis in (*plot.above, *plot.below, *plot.left, *plot.right):
         formatter = getattr(axis, "formatter", None)
-        if type(formatter) is BasicTickFormatter or (
-            isinstance(axis, ColorBar) and formatter == "auto"
-        ):
+        if type(formatter) is BasicTickFormatter or formatter == "auto":  # "auto" on a colour bar
             axis.formatter = CustomJSTickFormatter(code=_TICK)
 
 

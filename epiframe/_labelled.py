@@ -18,7 +18,7 @@ def axis_labels(value: Any) -> list[list[Any] | None]:
     return [list(axis) for axis in value.axes] if hasattr(value, "iloc") else []
 
 
-def same_labels(given: Sequence[Any], wanted: Sequence[Any]) -> bool:
+def same_labels(given: Sequence[Any], wanted: Any) -> bool:
     """Whether two lists hold the same labels in any order. A file's "5" is the label 5."""
     return len(given) == len(wanted) and set(map(_text, given)) == set(map(_text, wanted))
 

@@ -140,7 +140,7 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
     """`draw` each slice of `ds` along `dims`, with a slider for each dim. Long dims are thinned."""
     if not dims:
         return draw(ds)
-    hv, counts = _holoviews(), [ds.sizes[dim] for dim in dims]
+    counts = [ds.sizes[dim] for dim in dims]
     while math.prod(counts) > _MOST_FRAMES:
         counts[int(np.argmax(counts))] -= max(max(counts) // 8, 1)
     places = [

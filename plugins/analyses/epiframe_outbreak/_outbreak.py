@@ -68,7 +68,7 @@ def outbreak(
     peak_of, units = _summed(system, weights > 0, "peak", "Choose what to count with state=.")
     result.add("peak", [], course.peak, f"peak of {peak_of}", units)
     result.add("peak_time", [], course.peak_time, "time of the peak", "{time}")
-    entered = (new > 0).any(axis=0)
+    entered = (new > 0).max(axis=0)
     _, units = _summed(system, entered, "final_size", "Its parts are the variables new_<state>.")
     result.add("final_size", [], new.sum(axis=1), "all new infections", units)
     for field in states:

@@ -117,7 +117,7 @@ def warn_if_oscillating(invasion: Invasion) -> None:
 
 def refuse_alone(batch: ef.Batch, invasion: Invasion, status: np.ndarray, **more: str) -> str:
     """The reason for the first failure. For a single run it is a mistake in the call: raise it."""
-    states, feeding = batch.model.system.states, invasion.undeclared.any(axis=0)
+    states, feeding = batch.model.system.states, invasion.undeclared.max(axis=0)
     names = ", ".join(field.name for field in states if feeding[states.index(field.name)].any())
     undeclared = (
         f"Infection passes through {names}, which is not in infected=, so R0 would be no "
