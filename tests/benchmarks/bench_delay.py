@@ -9,8 +9,10 @@ The first result is also timed beside JiTCDDE's default compilation, which simpl
 Run it with `python tests/benchmarks/bench_delay.py`; it needs a C compiler.
 """
 
+import contextlib
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 
@@ -155,4 +157,6 @@ def main():
 
 
 if __name__ == "__main__":
-    first_result(*sys.argv[1:]) if sys.argv[1:] else main()
+    # JiTCDDE builds with setuptools, which would take the working folder for its project.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        first_result(*sys.argv[1:]) if sys.argv[1:] else main()
