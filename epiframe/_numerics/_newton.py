@@ -34,6 +34,10 @@ _SHRINK, _STRETCH = 0.08, 1e4
 # how far a search may stray.
 _NOTHING, _FAINT, _FARTHEST = 1e-30, 1e-10, 1e13
 _GROUP = 8
+# A start is bound for a known root once a step ends this near it, relative to the root and to the
+# step. Beside a twin root, steps only halve the distance, so twins are not taken for each other.
+_NEAR_KNOWN, _CONTRACTION = 1e-3, 0.03
+REMEMBERED = 3
 
 
 class Region(NamedTuple):
@@ -57,8 +61,14 @@ def whole_region(steady: Steady, theta: np.ndarray, y0: np.ndarray, bounds: Any 
     return Region(theta, part, lower, upper, state_scale(y0, lower, upper))
 
 
-def newton(steady: Steady, region: Region, starts: np.ndarray, manners: Any = PLAIN) -> np.ndarray:
-    """The equilibrium reached from each start, or NaN. `starts` is (runs, starts, states)."""
+def newton(
+    steady: Steady, region: Region, starts: np.ndarray, manners: Any = PLAIN, known: Any = None
+) -> np.ndarray:
+    """The equilibrium reached from each start, or NaN. `starts` is (runs, starts, states).
+
+    `known` has `REMEMBERED` roots or NaNs for each run. With it, starts that are bound for one of
+    those, or for one just found, are given up early.
+    """
     size = starts.shape[2]
     # The kernel takes a run's starts a group at a time. NaN ones, which pad a group, cost nothing.
     run, start = np.nonzero(~np.isnan(starts[..., 0]))
@@ -70,15 +80,22 @@ def newton(steady: Steady, region: Region, starts: np.ndarray, manners: Any = PL
     padded = np.full((heads.sum(), _GROUP, size), np.nan)
     styles = np.zeros(padded.shape[:2], int)
     padded[place], styles[place] = starts[run, start], np.resize(manners, starts.shape[1])[start]
-    arrays = [padded, styles, *jax.tree.leaves(region.take(run[heads]))]
+    near = np.full(len(padded), -1.0 if known is None else _NEAR_KNOWN)
+    known = np.full((len(starts), REMEMBERED, size), np.nan) if known is None else known
+    arrays = [padded, styles, known[run[heads]], near, *jax.tree.leaves(region.take(run[heads]))]
     chunk = max(2, 640 // size**2 * 8)
     found[run, start] = map_runs(_group, [steady], [], arrays, chunk, always=True)[place]
     return found
 
 
-def _group(steady: Steady, starts: Any, manners: Any, theta: Any, *rest: Any) -> jax.Array:
-    region = Region(theta, Slice(*rest[:3]), *rest[3:])
-    return lax.map(lambda start: _solve(steady, region, *start), (starts, manners))
+def _group(steady: Steady, starts: Any, manners: Any, known: Any, near: Any, *rest: Any) -> Any:
+    region = Region(rest[0], Slice(*rest[1:4]), *rest[4:])
+
+    def one(known: Any, start: Any) -> tuple[Any, Any]:
+        y = _solve(steady, region, known, near, *start)
+        return jnp.where(jnp.isnan(y[0]), known, jnp.concatenate([y[None], known[:-1]])), y
+
+    return lax.scan(one, known, (starts, manners))[1]
 
 
 def linearised(steady: Steady, y: Any, theta: Any, part: Slice) -> tuple[Any, Any, Any]:
@@ -100,7 +117,7 @@ def _has_powers(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array:
+def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, manner: Any) -> Any:
     theta, part, lower, upper, scale = region
     anchor, diagonal = jnp.clip(0, lower, upper), np.eye(len(start))
     # A state with an inflow of its own, such as births, has no boundary equilibrium to hide.
@@ -139,6 +156,9 @@ def _solve(steady: Steady, region: Region, start: Any, manner: Any) -> jax.Array
         distance = jnp.max(jnp.abs(step) / (size + scale))
         lost = ~jnp.all(jnp.abs(moved) < _FARTHEST * scale) | jnp.all(moved == y)
         lost |= (steps >= _PATIENCE) & (distance > 1e-5) & (distance > 0.95 * last_length)
+        off_zero = jnp.minimum(near * scale, _CONTRACTION * jnp.abs(y))
+        off = jnp.where(known == 0, off_zero, jnp.minimum(near, _CONTRACTION * length) * abs(known))
+        lost |= (near > 0) & jnp.any(jnp.all(jnp.abs(moved - known) <= off, axis=1))
         # A state that is 0 but for round-off is tried at 0, once; if it is not, it comes back.
         faint = found & ~zeroed & (gap != 0) & (jnp.abs(gap) < 1e-13 * scale)
         polished = jnp.where(faint, anchor, jnp.where(length < 1e-9, moved, y))

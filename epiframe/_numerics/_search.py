@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epiframe._numerics._newton import FLOW, PER_CAPITA, PLAIN, Region, newton
+from epiframe._numerics._newton import FLOW, PER_CAPITA, PLAIN, REMEMBERED, Region, newton
 from epiframe._numerics._roots import Roots, add_roots
 from epiframe._numerics._starts import invasions, mixtures, neighbours, scattered
 from epiframe._numerics._steady import Steady
@@ -26,7 +26,8 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
     runs, used = np.arange(len(y0)), starts
     first = scattered(region, 0, starts)
     first[:, :3] = y0[:, None]
-    found = newton(steady, region, first, np.resize(_MANNERS, starts))
+    remembered = np.full((len(y0), REMEMBERED, y0.shape[1]), np.nan)
+    found = newton(steady, region, first, np.resize(_MANNERS, starts), remembered)
     roots = add_roots(steady, region, runs, found)
     explored = np.zeros(len(y0), int)
     for round_ in range(_MOST_ROUNDS):
@@ -47,7 +48,10 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
         seeds = np.concatenate([part for part, _ in kinds], axis=1)
         manners = np.concatenate([np.resize(manner, part.shape[1]) for part, manner in kinds])
         explored = np.bincount(roots.run, minlength=len(y0))
-        roots = add_roots(steady, region, runs, newton(steady, here, seeds, manners), roots)
+        firm = known.take(~known.singular)
+        remembered[firm.run, firm.ranks() % REMEMBERED] = firm.y
+        found = newton(steady, here, seeds, manners, remembered[runs])
+        roots = add_roots(steady, region, runs, found, roots)
         after = _isolated(roots, len(y0), starts)
         runs, used = np.flatnonzero(after > before), used + fresh
         if not len(runs) or after.max() > _MOST_ROOTS:

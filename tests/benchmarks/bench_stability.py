@@ -1,8 +1,9 @@
 """All equilibria of 10,000 tuberculosis parameter sets, beside a loop of `fsolve` and `eigvals`.
 
 The sets are Sobol points round the defaults, where one, two or three equilibria occur. The loop
-has hand-written rates and Jacobian, and 16 starts spread over the levels of infection. epiframe
-runs at its defaults, builds its Dataset, and is timed both with and without its compile.
+has hand-written rates, with or without their Jacobian, whichever is faster, and 16 starts spread
+over the levels of infection. epiframe runs at its defaults, builds its Dataset, and is timed
+both with and without its compile.
 """
 
 import time
@@ -72,7 +73,8 @@ def main():
     runs = [timed(ef.analyse, "equilibria", model, over=sample) for _ in range(3)]
     ds, own = runs[0][0], min(seconds for _, seconds in runs)
     with warnings.catch_warnings(action="ignore"):
-        (theirs, peer), (_, plain) = (timed(loop, sets, fprime) for fprime in (jacobian, None))
+        (theirs, exact), (_, plain) = (timed(loop, sets, fprime) for fprime in (jacobian, None))
+    peer = min(exact, plain)
 
     states, stable = np.stack([ds[name] for name in model.states], axis=-1), ds.stable.values
     missed, matched = 0, np.zeros(stable.shape, bool)
@@ -90,7 +92,7 @@ def main():
     )
     total, met = int(ds.found.sum()), "no" if missed else "yes"
     print(f"| equilibria missed, of {total:,} | {missed} | {total - matched.sum()} | | 0 | {met} |")
-    print(f"\nWithout its Jacobian the loop takes {plain:.1f} s, a ratio of {plain / own:.1f}.")
+    print(f"\nThe loop takes {exact:.1f} s with its Jacobian, and {plain:.1f} s without.")
 
 
 if __name__ == "__main__":

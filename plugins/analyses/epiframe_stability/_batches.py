@@ -5,9 +5,21 @@ it finds as much. Afterwards, a run with fewer equilibria than a similar one tri
 one whose equilibria cannot be all is searched again.
 """
 
+from typing import Any
+
 import numpy as np
 
-from epiframe._numerics import Region, Roots, Steady, add_roots, join, merge, newton, search
+from epiframe._numerics import (
+    Region,
+    Roots,
+    Steady,
+    add_roots,
+    join,
+    merge,
+    newton,
+    search,
+    whole_region,
+)
 
 _PILOT_RUNS, _PILOT_STARTS, _PILOT_FROM = 32, 192, 256
 _NEIGHBOURS, _MOST_PASSES = 4, 6
@@ -19,14 +31,15 @@ def _counts(roots: Roots, runs: int) -> np.ndarray:
     return np.bincount(roots.run[~roots.singular], minlength=runs)
 
 
-def enough_starts(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> int:
+def enough_starts(steady: Steady, theta: Any, y0: np.ndarray, bounds: Any, starts: int) -> int:
     """`starts`, doubled until a sample of the runs gains nothing from many more."""
     if len(y0) < _PILOT_FROM or 2 * starts > _PILOT_STARTS:
         return starts
     rows = np.random.default_rng(0).choice(len(y0), _PILOT_RUNS, replace=False)
+    region = whole_region(steady, theta[rows], y0[rows], bounds)
 
     def found(starts: int) -> np.ndarray:
-        return _counts(search(steady, region.take(rows), y0[rows], starts)[0], len(rows))
+        return _counts(search(steady, region, y0[rows], starts)[0], len(rows))
 
     wanted = found(_PILOT_STARTS)
     while starts < _PILOT_STARTS and (found(starts) < wanted).any():

@@ -118,13 +118,13 @@ def find(
         f"The equilibria of {count:,} runs",
         "Use ef.sweep.",
     )
-    everywhere = whole_region(steady, theta, y0, bounds)
-    starts = starts if chosen else enough_starts(steady, everywhere, y0, starts)
+    starts = starts if chosen else enough_starts(steady, theta, y0, bounds, starts)
     block = int(np.clip(_VALUES_AT_ONCE // (starts * size * (1 + size // 8)), 1, _RUNS_AT_ONCE))
 
     def work(first: int) -> tuple[tuple[np.ndarray, ...], int]:
         rows = slice(first, first + block)
-        piece, unfinished = _find_block(steady, everywhere.take(rows), y0[rows], starts, modes)
+        region = whole_region(steady, theta[rows], y0[rows], bounds)
+        piece, unfinished = _find_block(steady, region, y0[rows], starts, modes)
         return piece and (piece[0] + first, *piece[1:]), unfinished
 
     # One block's bookkeeping in NumPy overlaps another's Newton steps.
