@@ -10,7 +10,7 @@ import numpy as np
 
 from epiframe._declare import Delay, Flow, Output, Param, Schedule, State
 from epiframe._errors import InputError
-from epiframe._labelled import axis_labels, same_labels
+from epiframe._labelled import axis_labels, in_order, same_labels
 from epiframe._layout import Field, Layout, as_floats, numbered_dim
 
 # What netCDF accepts as the name of a variable or dim.
@@ -63,7 +63,11 @@ class Definition:
         """The field of something declared with labels; without dims, `shape` suggests them."""
         dims = self._dims(name, declared.dims) or self.guess_dims(name, shape)
         shape = tuple(len(self.coords[dim]) for dim in dims)
-        bounds = _bounds(name, getattr(declared, "bounds", (None, None)), shape)
+        given = getattr(declared, "bounds", (None, None))
+        if isinstance(given, tuple | list):
+            axes = {dim: self.coords[dim] for dim in dims}
+            given = tuple(in_order(side, axes, f"bound of {name!r}") for side in given)
+        bounds = _bounds(name, given, shape)
         units = _text(declared.units or "", "units").replace("{time}", self.time_unit)
         return Field(name, dims, shape, bounds, units, _text(declared.long_name or name, "names"))
 

@@ -74,7 +74,8 @@ class Equations:
 
     def _rate(self, flow: Flow, scope: tuple[Any, ...]) -> jax.Array:
         what = f"the rate of {title(flow)}"
-        return fit_shape(what, call(what, flow.rate, *scope), self._widest_end(flow).shape)
+        end, rate = self._widest_end(flow), call(what, flow.rate, *scope)
+        return fit_shape(what, self.states.arrange(end.name, rate) if end.name else rate, end.shape)
 
     def _total(self, terms: Iterable[tuple[str, Any]]) -> jax.Array:
         """Add up terms, each named for a state or an element, into one vector of rates."""
@@ -95,7 +96,11 @@ class Equations:
                 f"{{{self.states.names[0]!r}: ...}}, but returned {type(rates).__name__}."
             )
         return {
-            name: fit_shape(f"{what} for the state {name!r}", rate, self.states[name].shape)
+            name: fit_shape(
+                f"{what} for the state {name!r}",
+                self.states.arrange(name, rate),
+                self.states[name].shape,
+            )
             for name, rate in rates.items()
         }
 

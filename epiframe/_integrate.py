@@ -19,6 +19,9 @@ MAX_STEPS = 2_000_000
 _ATOL_POSITIVE, _ATOL_FROM_ZERO, _ATOL_SIGNED = 1e-100, 1e-20, 1e-14
 # Where those ask for more than floating point can give, as at an undeclared jump.
 _ATOL_RELAXED = 1e-12
+# A state that rises to this many times its atol, after sinking below it, has regrown from error.
+# The run is then tried again at the least atol that floating point allows.
+_REGROWN, _ATOL_LEAST = 1e4, 1e-300
 # A run that stalls after growing by this factor has met a singularity.
 _BLOW_UP = 1e4
 # An implicit step costs this many explicit ones, so a stiff solver gets fewer.
@@ -77,6 +80,11 @@ def integrate(problem: Problem, solver: str | Solver | None = None, relax: bool 
         steps = problem.max_steps // _IMPLICIT_COST if position else problem.max_steps
         options = {"may_yield": not last, "max_steps": max(steps, 1)}
         runs.attempt(name, method, runs.unsolved(), options)
+        if relax:
+            lost = runs.regrown() & (runs.problem.atol <= _ATOL_POSITIVE * problem.y0)
+            lost &= runs.problem.atol > _ATOL_LEAST
+            runs.problem.atol[lost] = _ATOL_LEAST
+            runs.attempt(name, method, np.flatnonzero(lost.any(axis=1)), options)
         if relax and len(rows := runs.unsolved(Solution.STALLED, Solution.MAX_STEPS)):
             strict = runs.problem.atol[rows]
             scale = np.abs(problem.y0[rows]).max(axis=1, keepdims=True)
@@ -95,6 +103,7 @@ class _Runs:
         self.status = np.full(len(problem.y0), Solution.FAILED)
         self.t_stop = np.full(len(problem.y0), np.nan)
         self.y_stop = np.full(problem.y0.shape, np.nan)
+        self.rebound = np.zeros(problem.y0.shape)
         self.reasons: dict[int, str] = {}
         self.used: dict[str, None] = {}
         self.stages: np.ndarray | None = None
@@ -116,11 +125,19 @@ class _Runs:
             if self.stages is None:
                 self.stages = np.full((len(self.status), *found.stages.shape[1:]), np.nan)
             self.stages[rows] = found.stages
-        self.status[rows], self.memory = found.status, found.memory
+        self.status[rows], self.rebound[rows] = found.status, found.rebound
+        self.memory = found.memory
         if found.t_stop is not None:
             self.t_stop[rows], self.y_stop[rows] = found.t_stop, found.y_stop
         self.reasons |= {int(rows[row]): reason for row, reason in found.reasons.items()}
         self.used[name] = None
+
+    def regrown(self) -> np.ndarray:
+        """The positive states of each run that sank below their tolerance and rose again."""
+        states, problem = self.problem.system.states, self.problem
+        positive = np.pad(states.lower >= 0, (0, problem.y0.shape[1] - states.size))
+        trough = problem.trough
+        return positive & (problem.y0 > trough) & (self.rebound > _REGROWN * trough)
 
     def _blown(self) -> np.ndarray:
         """The runs that stalled on their way to infinity; no other solver would do better."""
@@ -140,22 +157,29 @@ class _Runs:
         lowest, highest = self.y.min(axis=1), self.y.max(axis=1)
         failed = (self.status != Solution.OK) | ~np.isfinite(lowest + highest).all(axis=1)
         words, first, blown = np.full(len(failed), "ok", "U16"), "", self._blown()
+        lost = self.regrown()
         for row in np.flatnonzero(failed)[::-1]:
-            words[row], first = self._explain(row, blown[row])
+            words[row], first = self._explain(row, blown[row], lost[row])
         self.y[failed], self.delayed[failed] = np.nan, np.nan
         lowest[failed] = highest[failed] = np.nan
         if self.stages is not None:
             self.stages[failed] = np.nan
         self._check_bounds(lowest, highest)
-        self._check_troughs(lowest)
+        self._check_troughs(lowest, lost & ~failed[:, None])
         return Paths(self.y, self.delayed, words, first, tuple(self.used), self.stages, self.memory)
 
-    def _explain(self, row: int, blown: bool) -> tuple[str, str]:
+    def _explain(self, row: int, blown: bool, lost: np.ndarray) -> tuple[str, str]:
         problem, names = self.problem.take(row), self.problem.system.states.names
         status, t, y = self.status[row], self.t_stop[row], self.y_stop[row]
         if status == Solution.OK:
             when = problem.times[np.argmin(np.isfinite(self.y[row]).all(axis=1))]
             return "not_finite", f"The solution is no longer finite at t = {when:.6g}."
+        if blown and (lost & (y < 0)).any():
+            return "trough", (
+                f"The state {names[np.argmax(lost & (y < 0))]} falls below the absolute tolerance, "
+                f"turns negative and runs away by t = {t:.6g}. Lower atol=, or follow its "
+                "logarithm instead."
+            )
         if blown:
             k = np.argmax(np.abs(y[: len(names)]))
             return "blow_up", (
@@ -196,18 +220,21 @@ class _Runs:
                 "equations, or declare wider bounds with ef.State(bounds=...)."
             )
 
-    def _check_troughs(self, lowest: np.ndarray) -> None:
+    def _check_troughs(self, lowest: np.ndarray, lost: np.ndarray) -> None:
         """Growth from below the absolute tolerance is growth of the solver's error."""
         states, problem = self.problem.system.states, self.problem
+        # A solver need not report its troughs, so the output times are looked at too.
         suspect = (lowest < problem.atol) & (problem.y0 > 0)
         for k in np.flatnonzero(suspect[:, : states.size].any(axis=0) & (states.lower >= 0)):
             rows = np.flatnonzero(suspect[:, k])
             path, atol = self.y[rows, :, k], problem.atol[rows, k, None]
             sunk = np.logical_or.accumulate(np.abs(path) < atol, axis=1)
-            if (sunk & (np.abs(path) > 1e4 * atol)).any():
-                warn(
-                    f"The state {states.names[k]} falls below the absolute tolerance "
-                    f"({atol.max():.1g}) and grows again, so what follows may be wrong. "
-                    "Lower atol=."
-                )
-                return
+            lost[rows, k] |= (sunk & (np.abs(path) > _REGROWN * atol)).any(axis=1)
+        if lost.any():
+            row, k = np.argwhere(lost)[0]
+            remedy = "Lower atol=" if problem.atol[row, k] > _ATOL_LEAST else "Follow its logarithm"
+            warn(
+                f"The state {states.names[k]} falls to the absolute tolerance "
+                f"({problem.atol[row, k]:.1g}) and grows again, so what follows may be wrong. "
+                f"{remedy}."
+            )

@@ -40,6 +40,8 @@ def in_order(value: Any, axes: Mapping[str, Any], what: str) -> Any:
         ]
     if hasattr(value, "indexes") and set(axes) <= set(value.dims):
         value = value.transpose(..., *axes)
+    if hasattr(value, "columns") and [axis.name for axis in value.axes[::-1]] == list(axes):
+        value = value.T
     if len(labels := axis_labels(value)) < len(axes):
         return value
     array = np.asarray(value)

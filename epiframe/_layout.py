@@ -179,6 +179,8 @@ def as_floats(value: Any, what: str) -> np.ndarray:
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
         array = array.astype(float)
+        if np.ma.is_masked(value):
+            array[np.ma.getmaskarray(value)] = np.nan
     except (TypeError, ValueError):
         raise InputError(f"The {what} must be real numbers, but is {value!r:.80}.") from None
     if not np.isfinite(array).all():

@@ -15,6 +15,8 @@ from epiframe._system import System
 if TYPE_CHECKING:
     from epiframe._history import History
 
+_VANISHING, _FADING = 1e-90, 1e7
+
 
 @dataclass(frozen=True)
 class _Rates:
@@ -77,6 +79,12 @@ class Problem:
     """Whether `Solution.memory` is wanted."""
 
     @property
+    def trough(self) -> Any:
+        """The level below which each element is not known as well as `atol` means it to be."""
+        # A vanishing atol asks for relative accuracy, which fades well above it.
+        return self.atol * (1 + _FADING * (self.atol < _VANISHING * self.y0))
+
+    @property
     def system(self) -> System:
         return self.rates.system
 
@@ -120,6 +128,8 @@ class Solution:
     """The stages of the delays that have them, at each output time: by delay, stage and element."""
     memory: dict[str, Any] = field(default_factory=dict)
     """Flat arrays with which to go on from the end of a single run; see `History.memory`."""
+    rebound: Any = 0.0
+    """The largest size of each element since it fell below `Problem.trough`; 0 if it did not."""
 
 
 class Solver(ABC):
@@ -147,7 +157,7 @@ class Solver(ABC):
         delayed = np.full((*y.shape[:2], problem.system.delays.size), np.nan)
         status, reasons = np.full(count, Solution.FAILED), {}
         t_stop, y_stop = np.full(count, np.nan), np.full((count, size), np.nan)
-        stages, memory = None, {}
+        stages, memory, rebound = None, {}, np.zeros((count, size))
         for row in range(count):
             try:
                 run = self.solve(problem.take(row))
@@ -160,7 +170,7 @@ class Solver(ABC):
                     f"{type(self).__name__}.solve must return ef.Solution(y) with y of shape "
                     f"{y.shape[1:]}, one row for each time; got {got}."
                 )
-            y[row], status[row] = run.y, run.status
+            y[row], status[row], rebound[row] = run.y, run.status, run.rebound
             if run.t_stop is not None:
                 t_stop[row], y_stop[row] = run.t_stop, run.y_stop
             if run.delayed is not None:
@@ -171,4 +181,4 @@ class Solver(ABC):
                 )
                 stages[row] = run.stages
             memory = run.memory if count == 1 else {}
-        return Solution(y, status, t_stop, y_stop, delayed, reasons, stages, memory)
+        return Solution(y, status, t_stop, y_stop, delayed, reasons, stages, memory, rebound)

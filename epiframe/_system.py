@@ -11,6 +11,7 @@ from epiframe._declare import Rate
 from epiframe._definition import Definition
 from epiframe._equations import Equations
 from epiframe._errors import InputError
+from epiframe._one_sided import from_inside
 from epiframe._tracing import Frozen, as_array, call
 from epiframe._varying import Rules
 
@@ -34,21 +35,26 @@ class System:
         self.infected = equations.infected
         self.stages = tuple(delay.stages for delay in definition.delays.values())
         self._shapes = ((), (self.states.size,), (rules.size,), (self.delays.size,))
-        self._rhs = Frozen(equations.rhs, *self._shapes)
+        rhs = Frozen(equations.rhs, *self._shapes)
         self._flow_rates = Frozen(equations.flow_rates, *self._shapes)
-        self._new_infections = Frozen(equations.new_infections, *self._shapes)
+        new_infections = Frozen(equations.new_infections, *self._shapes)
         self._output_values = Frozen(equations.output_values, *self._shapes)
-        self._sources = Frozen(equations.sources, *self._shapes[:3])
+        sources = Frozen(equations.sources, *self._shapes[:3])
         self._lags = Frozen(equations.lags, self._shapes[2])
+        self._by_flows = definition.rhs is None
         self._key = (
-            *(self._rhs, self._flow_rates, self._new_infections, self._output_values),
-            *(self._sources, self._lags, self.stages, definition.jumps, self.infected.tobytes()),
+            *(rhs, self._flow_rates, new_infections, self._output_values),
+            *(sources, self._lags, self.stages, definition.jumps, self.infected.tobytes()),
             *(x.names for x in (self.states, self.params, self.delays, self.flows, self.outputs)),
             *(x.lower.tobytes() + x.upper.tobytes() for x in (self.states, self.params)),
-            tuple(rules.given),
+            *(tuple(rules.given), self._by_flows),
         )
         self._hash = hash(self._key)
-        self.autonomous = not (self._rhs.reads(0) or self._sources.reads(0))
+        self.autonomous = not (rhs.reads(0) or sources.reads(0))
+        self._rhs, self._new_infections, self._sources = (
+            from_inside(frozen, self.states.lower, self.states.upper)
+            for frozen in (rhs, new_infections, sources)
+        )
 
     def __hash__(self) -> int:
         return self._hash

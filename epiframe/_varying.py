@@ -103,6 +103,7 @@ class Rules:
         return Namespace("parameter", values, self.layout)
 
     def _put(self, values: dict[str, Any], name: str, value: Any) -> None:
+        value = self.layout.arrange(name, value)
         value = fit_shape(f"the parameter {name!r}", value, self.layout[name].shape)
         owner = self.owner(name)
         if owner != name:

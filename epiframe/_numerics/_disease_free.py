@@ -21,6 +21,8 @@ from epiframe._numerics._steady import Steady, scatter
 
 # A growth rate below this share of the fastest one is 0.
 _NEUTRAL = 1e-11
+# First cases that are fewer than this share of those at risk may go back to any of them.
+_NEGLIGIBLE = 1e-5
 _STABLE, _NEUTRALLY, _OSCILLATING, _GROWING, _INFECTED = range(5)
 
 
@@ -99,7 +101,8 @@ def _hold_totals(
     # Where the model's own totals settle the matter, they stand.
     settled = ~(whole.replaced & infected).any(axis=1)
     settled &= whole.replaced.sum(axis=1) == (part.replaced & ~infected).sum(axis=1)
-    sources, feeds, seeded = map_runs(_infection_graph, [steady], [], [region.theta, region.scale])
+    graph = map_runs(_infection_graph, [steady], [], [region.theta, region.scale])
+    sources, feeds, seeded, shed, unsure = graph
     for _ in range(infected.sum() - 1):
         upstream = (feeds & ~seeded[:, :, None]) @ sources
         if not (upstream & ~sources).any():
@@ -111,6 +114,12 @@ def _hold_totals(
     # What no total counts, such as pathogen in the water, does not go back to those it counts.
     counted = whole.weights[..., :size].any(axis=1)
     sources &= counted[:, :, None] | ~counted[:, None, :]
+    # An `rhs` does not say whether a state is entered by hosts or fed by what they shed.
+    loose = ~counted & ~seeded & (not steady.system._by_flows)
+    shed, unsure = (
+        _downstream(marked & loose, feeds & loose[..., None]) for marked in (shed, unsure)
+    )
+    sources &= ~shed[..., None]
     occupied = sources & (y0[:, None] != 0)
     sources = np.where(occupied.any(axis=2, keepdims=True), occupied, sources)
 
@@ -118,7 +127,9 @@ def _hold_totals(
     returns = np.diag(~infected) + shares.mT
     weights = part.weights[..., :size]
     spread = np.abs(weights[:, :, None] - (weights @ shares.mT)[..., None]) * sources[:, None]
-    ambiguous = ~settled & ((spread > 1e-9).any(axis=(1, 3)) & (y0 != 0)).any(axis=1)
+    doubt = (spread > 1e-9).any(axis=(1, 3)) | (unsure & sources.any(axis=2))
+    matters = np.abs(y0) > _NEGLIGIBLE * (sources * np.abs(y0[:, None])).sum(axis=2)
+    ambiguous = ~settled & (doubt & matters).any(axis=1)
     returned = (returns @ y0[..., None])[..., 0]
     part = through(part, steady, region.theta, returned)
     returns[settled] = np.eye(size)
@@ -134,6 +145,13 @@ def _hold_totals(
     )
 
 
+def _downstream(marked: np.ndarray, feeds: np.ndarray) -> np.ndarray:
+    """The marked states, and all that they feed."""
+    while (more := (feeds & marked[:, None]).any(axis=2) & ~marked).any():
+        marked = marked | more
+    return marked
+
+
 def generic_state(steady: Steady, scale: Any, seed: int = 0) -> jax.Array:
     """A state with nothing special about it, at which no term of the rates vanishes by chance."""
     states = steady.system.states
@@ -141,8 +159,12 @@ def generic_state(steady: Steady, scale: Any, seed: int = 0) -> jax.Array:
     return jnp.clip(shares * scale, states.lower, states.upper)
 
 
-def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, Any, Any]:
-    """For each infected state: what it draws from, which infected feed it, and if cases enter."""
+def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, ...]:
+    """For each infected state: what it draws from, which infected feed it, and if cases enter.
+
+    Then whether it gains more than a state that feeds it loses, and so holds no hosts; and whether
+    that state's losses fail to match its gifts, which leaves the matter open.
+    """
     system, y = steady.system, generic_state(steady, scale)
     infected = system.infected
     jacobian = jax.jit(jax.jacfwd(lambda y: steady.rates(y, theta)))
@@ -154,4 +176,10 @@ def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, Any, 
 
     alone = jnp.where(depleted & ~np.eye(len(y), dtype=bool), 0, y)
     drawn = jax.vmap(incidence)(alone).T & depleted & ~incidence(jnp.where(depleted, 0, y))[:, None]
-    return drawn, (with_ > 0) & infected & infected[:, None], incidence(y)
+    feeds, free = (with_ > 0) & infected & infected[:, None], jnp.where(infected, 0, y)
+    moves = steady.linear(free, theta)[0]
+    losses = jnp.diag(steady.linear(free, theta, system.new_infections)[0] - moves)
+    gifts = feeds & (moves > 0) & ~np.eye(len(y), dtype=bool)
+    leaky = jnp.abs(moves.sum(axis=0)) > 1e-9 * jnp.abs(moves).sum(axis=0)
+    shed = (gifts & (moves > (1 + 1e-9) * losses)).any(axis=1)
+    return drawn, feeds, incidence(y), shed, (gifts & leaky).any(axis=1)

@@ -19,7 +19,7 @@ _SUMS = frozenset(
         *("slice", "squeeze", "stack", "transpose", "scatter", "scatter-add", "split", "unstack"),
     }
 )
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 def term_sizes(function: Callable[[Any], Any], y: Any) -> jax.Array:

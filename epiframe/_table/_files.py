@@ -10,6 +10,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -135,8 +136,13 @@ def _yield(sample: str, separator: str) -> int:
         rows = _split(sample, separator, check_quotes=False)
     except InputError:
         return 0
-    cells = (cell for row in rows if len(row.cells) > 1 for cell in row.cells)
-    return sum(sum(map(str.isdigit, as_text(cell))) for cell in cells if is_value(cell))
+    digits: Counter[int] = Counter()
+    for row in (row for row in rows if len(row.cells) > 1):
+        digits[len(row.cells)] += sum(
+            map(str.isdigit, "".join(map(as_text, filter(is_value, row.cells))))
+        )
+    # Spaces also split a title, whose numbers must not tip the choice.
+    return max(digits.values(), default=0) if separator == " " else digits.total()
 
 
 def _split(text: str, separator: str, check_quotes: bool = True) -> list[Row]:

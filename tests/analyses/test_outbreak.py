@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -85,3 +86,10 @@ def test_hosts_and_vectors_are_counted_apart():
     assert ds.new_I == pytest.approx(1000 - ds.S.item(), rel=1e-8)
     assert ds.new_V == pytest.approx((ds.new_I.item() + 1) * 0.5 / 0.2, rel=1e-8)
     assert (ds.peak.units, ds.final_size.attrs.get("units")) == ("people", None)
+
+
+def test_it_waits_for_a_rate_that_changes_late():
+    model = ef.model("sir", beta=lambda t: 0.275 + 0.225 * jnp.tanh((t - 1100) / 10))
+    later = ef.simulate(model, np.linspace(0, 3000, 301)).cumulative_infection[-1].item()
+    assert outbreak(model).final_size == pytest.approx(later, rel=1e-6)
+    assert later > 0.8

@@ -54,6 +54,7 @@ def test_over_schedules_and_histories(form):
         ef.sweep("simulate", build(), {"k": [vector]}, time=times),
         ef.simulate(build(), times, over={"k": pd.DataFrame([SHUFFLED[0]])}),
         ef.simulate(build().with_params(k=ef.Schedule({0: vector})), times),
+        ef.simulate(build().with_params(k=lambda t: vector), times),
     ]
     for run in runs:
         np.testing.assert_allclose(run.x.sel(time=1).squeeze(), np.exp(-VECTOR), 1e-7)
@@ -68,6 +69,16 @@ def test_other_labels_are_refused_and_none_go_by_place():
     with pytest.raises(ef.InputError, match="labels"):
         build().with_initial(x={"child": 1})
     assert build().with_params(k=pd.Series([3, 2, 1])).params["k"].tolist() == [3, 2, 1]
+
+
+def test_bounds_named_axes_and_masks():
+    state = ef.State(dims="age", bounds=(0, SHUFFLED[0]))
+    model = ef.Model("m", {"x": state}, rhs=lambda t, y, p: {"x": 0}, coords={"age": AGES})
+    assert model.system.states.upper.tolist() == [1, 2, 3]
+    turned = FORMS["xarray"][1].to_pandas()
+    assert build().with_params(c=turned).params["c"].tolist() == MATRIX.values.tolist()
+    with pytest.raises(ef.InputError, match="NaN"):
+        build().with_params(k=np.ma.array([1, 2, 3], mask=[0, 1, 0]))
 
 
 def test_a_row_of_a_result_is_a_start():

@@ -350,3 +350,10 @@ def test_never_a_silent_misread(
     else:
         assert days(ds) == [str(date) for date in dates]
         assert ds["n"].values.tolist() == values
+
+
+def test_numbers_in_a_title_do_not_make_spaces_the_separator(tmp_path):
+    text = "Flu among 763 boys in 1978\ndate,ill\n31 Jan 1978,128\n1 Feb 1978,68\n"
+    (tmp_path / "flu.csv").write_text(text)
+    ds = ef.read_table(tmp_path / "flu.csv")
+    assert ds.ill.sel(time=["1978-01-31", "1978-02-01"]).values.tolist() == [128, 68]

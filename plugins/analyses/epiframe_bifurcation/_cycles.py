@@ -68,7 +68,9 @@ def cycles(
     model.system.params.index(param)
     ranges = read_ranges(model, {param: bounds}, "bounds")
     phases, max_points = read_count(phases, "phases", 2), read_count(max_points, "max_points", 1)
-    if max_period is not None and not (isinstance(max_period, int | float) and max_period > 0):
+    if max_period is not None and not (
+        isinstance(max_period, int | float | np.integer) and max_period > 0
+    ):
         raise ef.InputError(f"`max_period` must be a positive number, but is {max_period!r:.80}.")
     begun = read_start(model, start, [param], ranges, _WANTED)
 

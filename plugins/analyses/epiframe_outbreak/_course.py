@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
@@ -16,6 +17,8 @@ _GROWTH, _MOST_ROUNDS = 4.0, 22
 _GONE, _STILL = 1e-11, 1e-9
 # With this many waves that do not die down, an infection is taken to recur for ever.
 _WAVES = 24
+# Where rates that read `t` are looked at, in first horizons.
+_PROBES = np.geomspace(1e-2, 1e4, 8192)
 
 
 class Course(NamedTuple):
@@ -35,6 +38,9 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
     pace = np.where(np.isfinite(pace) & (pace > 0), pace, 1)
     # Horizons are powers of one number, so that a run's answer does not depend on its batch.
     horizons = _GROWTH ** np.ceil(np.log(2 / pace) / np.log(_GROWTH))
+    if not problem.system.autonomous:
+        runs = [problem.y0, problem.theta, horizons]
+        last_jump = np.maximum(last_jump, map_runs(_last_change, [problem.system], [], runs))
     latest = np.maximum(horizons * _GROWTH**_MOST_ROUNDS, _GROWTH**2 * last_jump)
     largest, most = np.zeros(problem.y0.shape), np.zeros(count)
     open_, reason = np.ones(count, bool), ""
@@ -85,8 +91,18 @@ def _time_scales(system: ef.System, y: Any, theta: Any) -> tuple[Any, Any]:
     """The fastest rate at the start, and the last time at which something is known to change."""
     y = y[: system.states.size]
     jacobian = jax.jacfwd(lambda y: system.rhs(0.0, y, theta, system.sources(0.0, y, theta)))(y)
-    fastest = jax.numpy.sqrt(abs(jacobian * jacobian.T).max())
+    fastest = jnp.sqrt(abs(jacobian * jacobian.T).max())
     return fastest, system.jumps(theta).max(initial=0) + 2 * system.lags(theta)[0].max(initial=0)
+
+
+def _last_change(system: ef.System, y: Any, theta: Any, first_horizon: Any) -> Any:
+    """When rates that read `t` stop changing; 0 if they go on for ever, as seasons do."""
+    y, times = y[: system.states.size], first_horizon * _PROBES
+    y = jnp.where(y == 0, 1e-3 * abs(y).max(), y)
+    rates = jax.vmap(lambda t: system.rhs(t, y, theta, system.sources(t, y, theta)))(times)
+    changes = (abs(rates - rates[-1]) > _STILL * abs(rates).max(axis=0)).any(axis=1)
+    last = jnp.where(changes, times, 0).max()
+    return jnp.where(last < times[-1] / _GROWTH, last, 0)
 
 
 def _recurs(sick: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -42,7 +42,9 @@ def basins(
     """
     system = model.system
     system.require_constant("basins")
-    if horizon is not None and not (isinstance(horizon, int | float) and 0 < horizon < np.inf):
+    if horizon is not None and not (
+        isinstance(horizon, int | float | np.integer) and 0 < horizon < np.inf
+    ):
         raise ef.InputError(f"`horizon` must be a positive number, but is {horizon!r}.")
     batch, bounds, steady = (
         ef.Batch(model, over),

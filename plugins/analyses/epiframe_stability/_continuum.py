@@ -20,8 +20,9 @@ from epiframe._numerics import (
 
 # Singular values of the balanced Jacobian below this span its null space.
 _NULL = 1e-6
-# Shares of the states' size: the push of the test, and the distance at which points are one.
-_PUSH, _SAME = 1e-2, 1e-4
+# Shares of the states' size: the push of the test, and the distance at which points are one,
+# and at which a slide has reached its target.
+_PUSH, _SAME, _REACHED = 1e-2, 1e-4, 1e-7
 _MOST_SLIDES, _MOST_POINTS = 60, 24
 
 
@@ -46,13 +47,21 @@ def collapse(
         reached = _slide(steady, region.take(run), points.y[later], target)
         joined = later[_close(reached, target, region.scale[run])]
         points = points.take(np.setdiff1d(np.arange(len(points.run)), joined))
+    # Where a continuum ends on a bound, its last point can pass for an isolated one.
+    for rank in range(points.ranks().max(initial=-1) + 1):
+        ours = points.take(points.ranks() == rank)
+        rows = np.flatnonzero(np.isin(isolated.run, ours.run))
+        run, target = isolated.run[rows], isolated.y[rows]
+        reached = _slide(steady, region.take(run), ours.y[np.searchsorted(ours.run, run)], target)
+        ends = rows[_close(reached, target, region.scale[run], _REACHED)]
+        isolated = isolated.take(np.setdiff1d(np.arange(len(isolated.run)), ends))
     points = examine(steady, region, points.run, points.y)
     order = np.argsort(np.append(isolated.run, points.run), kind="stable")
     return join(isolated, points), order >= len(isolated.run)
 
 
-def _close(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    return (np.abs(a - b) <= _SAME * (np.abs(a) + 1e-2 * scale)).all(axis=-1)
+def _close(a: np.ndarray, b: np.ndarray, scale: np.ndarray, share: float = _SAME) -> np.ndarray:
+    return (np.abs(a - b) <= share * (np.abs(a) + 1e-2 * scale)).all(axis=-1)
 
 
 def _one_of_each(roots: Roots, region: Region) -> Roots:

@@ -27,7 +27,7 @@ _REASONS = {
     "no_disease_free": (
         "The model has no disease-free equilibrium within its bounds: without infection the "
         "population does not come to rest, and may grow without bound. Write the model in shares, "
-        "limit its growth, or choose a state with at=."
+        "limit its growth, or choose a state with at=. Count deaths by a named flow, not a state."
     ),
     "growing": (
         "The model has no stable disease-free state: without infection the healthy population "
@@ -39,7 +39,8 @@ _REASONS = {
     ),
     "ambiguous": (
         "The model has several disease-free states, and its start does not settle which one is "
-        "meant. Choose one with at={state: value, ...}."
+        "meant: it is not plain where its infected came from. Choose one with "
+        "at={state: value, ...}."
     ),
     "not_finite": (
         "The rates have no finite derivative at the disease-free state. Look for 0/0 or a root of "

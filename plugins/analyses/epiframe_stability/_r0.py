@@ -19,6 +19,9 @@ from epiframe_stability._invasion import (
     warn_if_oscillating,
 )
 
+# The relative step of a central difference, which leaves about nine digits.
+_STEP = 1e-5
+
 
 @ef.Analysis(plot=_plots.r0, plot_over=_plots.r0_over)
 def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
@@ -45,6 +48,8 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     positive = invasion.number > 0
     if (positive & ~simple).any():
         ef.warn("R0 is a repeated eigenvalue, and so has no derivative: its elasticities are NaN.")
+    for run in np.flatnonzero(positive & simple & ~np.isfinite(slopes).all(axis=1)):
+        slopes[run] = _differences(batch, run, chosen)
     number = np.where(positive & simple, invasion.number, np.nan)[:, None]
     elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
 
@@ -59,6 +64,22 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     parameter = result.axis("parameter", np.array(system.params.names, str), "parameter")
     result.add("elasticity", [parameter], elasticity, "elasticity of R0")
     return result.finish(invasion.status, reason)
+
+
+def _differences(batch: ef.Batch, run: int, at: np.ndarray | None) -> np.ndarray:
+    """The slopes of one run's R0 by central differences.
+
+    A parameter in which R0 has none, as q in `I**q` at q = 1, spoils every exact one.
+    """
+    theta, steps = batch.theta[run], _STEP * np.abs(batch.theta[run])
+    thetas = np.concatenate([theta + np.diag(steps), theta - np.diag(steps)])
+    follows = batch.model.start(theta) == batch.y0[run]
+    y0 = np.where(follows, batch.model.start(thetas), batch.y0[run])
+    above, below = np.split(invade(Steady(batch.model.system), thetas, y0, at).number, 2)
+    slopes = (above - below) / (2 * np.where(steps > 0, steps, 1))
+    if names := np.array(batch.model.system.params.names)[np.isnan(slopes)].tolist():
+        ef.warn(f"R0 has no derivative in {', '.join(names)}, so that elasticity is NaN.")
+    return slopes
 
 
 def _slopes(

@@ -72,6 +72,7 @@ def _fields(problem: ef.Problem, found: ef.Solution, delayed: Array, xp: Any) ->
         "status": found.status,
         "t_stop": found.t_stop,
         "y_stop": found.y_stop[..., :size],
+        "rebound": found.rebound[..., :size],
     }
     fields |= {} if delayed is None else {"delayed": delayed}
     return fields | ({"stages": found.y[..., size:]} if problem.keep_stages else {})

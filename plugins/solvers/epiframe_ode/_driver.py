@@ -34,12 +34,13 @@ class _State(NamedTuple):
     steps: Any
     stiff_steps: Any
     status: Any
+    rebound: Any
 
 
 def integrate(
-    method: str, rates: Any, times: Any, controls: Any, y0: Any, theta: Any, atol: Any
+    method: str, rates: Any, times: Any, controls: Any, y0: Any, theta: Any, atol: Any, trough: Any
 ) -> tuple[Any, ...]:
-    """One run: the path at `times`, its status, and the time and state that it stopped at."""
+    """One run: the path at `times`, its status, where it stopped, and its `Solution.rebound`."""
     import diffrax
 
     solver = getattr(diffrax, method)()
@@ -81,7 +82,9 @@ def integrate(
         status = jnp.where(stalled, ef.Solution.STALLED, status)
         new = (jnp.where(accept, a, b) for a, b in zip((t, step.y, slope), s, strict=False))
         counts = s.steps + 1, s.stiff_steps + limited
-        return _State._make((*new, h_next, s.t, s.y, h * step.slopes, *counts, status))
+        sunk = (s.rebound > 0) | (s.y < trough)
+        rebound = lax.stop_gradient(jnp.where(sunk, jnp.maximum(s.rebound, abs(s.y) + atol), 0))
+        return _State._make((*new, h_next, s.t, s.y, h * step.slopes, *counts, status, rebound))
 
     def output(s: _State, t: Any) -> tuple[_State, Any]:
         s = lax.while_loop(
@@ -95,9 +98,9 @@ def integrate(
     slope = rhs(_beside(start, 1), y0)
     h = lax.stop_gradient(jnp.minimum(_first_step(y0, slope, end - start), max_step))
     increments, zero = jnp.zeros((len(tableau.c) + 1, len(y0))), jnp.zeros((), int)
-    first = _State(start, y0, slope, h, start, y0, increments, zero, zero, zero)
+    first = _State(start, y0, slope, h, start, y0, increments, zero, zero, zero, jnp.zeros(len(y0)))
     last, y = lax.scan(output, first, times[1:])
-    return jnp.concatenate([y0[None], y]), last.status, last.t, last.y
+    return jnp.concatenate([y0[None], y]), last.status, last.t, last.y, last.rebound
 
 
 def _beside(t: Any, side: int) -> Any:

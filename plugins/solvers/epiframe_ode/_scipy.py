@@ -8,7 +8,8 @@ import numpy as np
 import epiframe as ef
 
 _EPS = float(np.finfo(float).eps)
-# LSODA picks its first step and its difference Jacobian from atol, and fails if it is far less.
+# For a state at 0, LSODA picks its first step and its difference Jacobian from atol, and fails if
+# that is far less.
 _SMALLEST_ATOL = 1e-30
 
 
@@ -24,7 +25,8 @@ class Lsoda(ef.Solver):
         times, y, done, steps = problem.times, problem.y0, 1, 0
         path = np.full((len(times), len(y)), np.nan)
         path[0] = y
-        atol = np.maximum(problem.atol, _SMALLEST_ATOL * (np.abs(y).max() or 1))
+        floor = np.where(y > 0, 0, _SMALLEST_ATOL * (np.abs(y).max() or 1))
+        atol, trough, rebound = np.maximum(problem.atol, floor), problem.trough, np.zeros(len(y))
         for start, stop in itertools.pairwise([times[0], *problem.jumps, times[-1]]):
             # Rates are read strictly inside the interval, on this side of a jump at either end.
             inside = np.nextafter(start, stop), np.nextafter(stop, start)
@@ -39,12 +41,14 @@ class Lsoda(ef.Solver):
             )
             while stepper.status == "running":
                 t, y, steps = stepper.t, stepper.y.copy(), steps + 1
+                sunk = (rebound > 0) | (y < trough)
+                rebound = np.where(sunk, np.maximum(rebound, abs(y) + atol), 0)
                 with warnings.catch_warnings(action="ignore"):  # A failure shows in the status.
                     stepper.step()
                 if stepper.status == "failed" or stepper.t <= t or not np.isfinite(stepper.y).all():
-                    return ef.Solution(path, ef.Solution.STALLED, t, y)
+                    return ef.Solution(path, ef.Solution.STALLED, t, y, rebound=rebound)
                 if steps > problem.max_steps:
-                    return ef.Solution(path, ef.Solution.MAX_STEPS, t, y)
+                    return ef.Solution(path, ef.Solution.MAX_STEPS, t, y, rebound=rebound)
                 reached = np.searchsorted(times, stepper.t, side="right")
                 if reached > done:
                     path[done:reached], done = (
@@ -52,4 +56,4 @@ class Lsoda(ef.Solver):
                         reached,
                     )
             y = stepper.y
-        return ef.Solution(path)
+        return ef.Solution(path, rebound=rebound)

@@ -105,3 +105,18 @@ def test_jax_differentiates_a_solution(solver):
         problem.theta
     )
     assert slope[0] == pytest.approx((np.cos(4) - np.cos(8)) / 3, rel=1e-6)
+
+
+def dip(depth):
+    """log x falls by `depth` and rises again, back to x = 1 at t = 2."""
+    return ef.Model(
+        "dip", ["x"], {"k": 2 * depth}, rhs=lambda t, y, p: {"x": p.k * (t - 1) * y.x}
+    ).with_initial(x=1)
+
+
+@pytest.mark.parametrize("solver", [None, "scipy"])
+def test_a_trough_between_outputs_keeps_its_digits_or_warns(solver):
+    for depth in (100, 225, 500):
+        assert ef.simulate(dip(depth), [0, 2], solver=solver).x[1] == pytest.approx(1, rel=3e-5)
+    with pytest.warns(ef.EpiframeWarning, match="grows again.*logarithm"):
+        ef.simulate(dip(685), [0, 2], solver=solver)
