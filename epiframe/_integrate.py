@@ -81,7 +81,9 @@ def integrate(problem: Problem, solver: str | Solver | None = None, relax: bool 
         options = {"may_yield": not last, "max_steps": max(steps, 1)}
         runs.attempt(name, method, runs.unsolved(), options)
         if relax:
-            lost = runs.regrown() & (runs.problem.atol <= _ATOL_POSITIVE * problem.y0)
+            # An implicit method damps what it does not resolve, so there nothing need regrow.
+            lost = runs.regrown(0 if method.stiff else _REGROWN)
+            lost &= runs.problem.atol <= _ATOL_POSITIVE * problem.y0
             lost &= runs.problem.atol > _ATOL_LEAST
             runs.problem.atol[lost] = _ATOL_LEAST
             runs.attempt(name, method, np.flatnonzero(lost.any(axis=1)), options)
@@ -132,12 +134,12 @@ class _Runs:
         self.reasons |= {int(rows[row]): reason for row, reason in found.reasons.items()}
         self.used[name] = None
 
-    def regrown(self) -> np.ndarray:
+    def regrown(self, factor: float = _REGROWN) -> np.ndarray:
         """The positive states of each run that sank below their tolerance and rose again."""
         states, problem = self.problem.system.states, self.problem
         positive = np.pad(states.lower >= 0, (0, problem.y0.shape[1] - states.size))
         trough = problem.trough
-        return positive & (problem.y0 > trough) & (self.rebound > _REGROWN * trough)
+        return positive & (problem.y0 > trough) & (self.rebound > factor * trough)
 
     def _blown(self) -> np.ndarray:
         """The runs that stalled on their way to infinity; no other solver would do better."""

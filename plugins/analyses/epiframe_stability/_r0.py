@@ -49,7 +49,7 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     if (positive & ~simple).any():
         ef.warn("R0 is a repeated eigenvalue, and so has no derivative: its elasticities are NaN.")
     for run in np.flatnonzero(positive & simple & ~np.isfinite(slopes).all(axis=1)):
-        slopes[run] = _differences(batch, run, chosen)
+        slopes[run] = _differences(batch, int(run), chosen)
     number = np.where(positive & simple, invasion.number, np.nan)[:, None]
     elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
 

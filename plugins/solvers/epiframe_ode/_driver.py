@@ -82,7 +82,7 @@ def integrate(
         status = jnp.where(stalled, ef.Solution.STALLED, status)
         new = (jnp.where(accept, a, b) for a, b in zip((t, step.y, slope), s, strict=False))
         counts = s.steps + 1, s.stiff_steps + limited
-        sunk = (s.rebound > 0) | (s.y < trough)
+        sunk = (s.rebound > 0) | (abs(s.y) < trough)
         rebound = lax.stop_gradient(jnp.where(sunk, jnp.maximum(s.rebound, abs(s.y) + atol), 0))
         return _State._make((*new, h_next, s.t, s.y, h * step.slopes, *counts, status, rebound))
 

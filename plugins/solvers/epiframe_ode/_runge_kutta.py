@@ -28,14 +28,15 @@ class RungeKutta(ef.Solver):
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         static, shared, run = self._arguments(problem)
-        *fields, rebound = _integrate_one(*static, *shared, *run)
-        return ef.Solution(*fields, rebound=rebound)
+        y, status, t_stop, y_stop, rebound = _integrate_one(*static, *shared, *run)
+        return ef.Solution(y, status, t_stop, y_stop, rebound=rebound)
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
         values = len(problem.times) * problem.y0.shape[1]
         chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LARGEST_CHUNK))
-        y, *rest, rebound = map_runs(_time_last, *self._arguments(problem), chunk)
-        return ef.Solution(y.swapaxes(1, 2), *rest, rebound=rebound)
+        found = map_runs(_time_last, *self._arguments(problem), chunk)
+        y, status, t_stop, y_stop, rebound = found
+        return ef.Solution(y.swapaxes(1, 2), status, t_stop, y_stop, rebound=rebound)
 
     def _arguments(self, problem: ef.Problem) -> tuple[Any, Any, Any]:
         controls = (problem.rtol, problem.max_step, problem.max_steps, problem.may_yield)

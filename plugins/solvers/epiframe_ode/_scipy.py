@@ -41,7 +41,7 @@ class Lsoda(ef.Solver):
             )
             while stepper.status == "running":
                 t, y, steps = stepper.t, stepper.y.copy(), steps + 1
-                sunk = (rebound > 0) | (y < trough)
+                sunk = (rebound > 0) | (abs(y) < trough)
                 rebound = np.where(sunk, np.maximum(rebound, abs(y) + atol), 0)
                 with warnings.catch_warnings(action="ignore"):  # A failure shows in the status.
                     stepper.step()

@@ -78,7 +78,7 @@ def test_pathogen_is_not_returned_to_the_hosts(shedding):
         with pytest.raises(ef.InputError, match="at="):
             ef.analyse("r0", model)
     else:  # B gains just what I loses only if it is such a stage.
-        assert ef.analyse("r0", model).S == pytest.approx(1e4 if shedding > 0.2 else 1.1e4)
+        assert ef.analyse("r0", model).S.item() == pytest.approx(1e4 if shedding > 0.2 else 1.1e4)
 
 
 def test_one_case_among_millions_need_not_say_where_it_came_from():

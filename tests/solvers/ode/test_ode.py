@@ -114,7 +114,7 @@ def dip(depth):
     ).with_initial(x=1)
 
 
-@pytest.mark.parametrize("solver", [None, "scipy"])
+@pytest.mark.parametrize("solver", [None, "kvaerno5", "scipy"])
 def test_a_trough_between_outputs_keeps_its_digits_or_warns(solver):
     for depth in (100, 225, 500):
         assert ef.simulate(dip(depth), [0, 2], solver=solver).x[1] == pytest.approx(1, rel=3e-5)
