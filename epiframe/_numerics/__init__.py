@@ -21,6 +21,7 @@ from epiframe._numerics._round_off import term_sizes
 from epiframe._numerics._search import search
 from epiframe._numerics._spectrum import Linear, linear, spectra
 from epiframe._numerics._steady import Steady, scatter, state_scale
+from epiframe._numerics._transit import check_transit
 
 __all__ = [
     "ROUND_OFF",
@@ -32,6 +33,7 @@ __all__ = [
     "Steady",
     "add_roots",
     "balanced",
+    "check_transit",
     "compile_loop",
     "contents",
     "cores",

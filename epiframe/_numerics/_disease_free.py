@@ -43,12 +43,23 @@ def disease_free(
     steady: Steady, theta: np.ndarray, y0: np.ndarray, starts: int | None = None
 ) -> DiseaseFree:
     """The disease-free state of each run, from `starts` starts of Newton's method in each."""
+    found = _find(steady, theta, y0, starts, np.ones(len(y0), bool))
+    # Totals that count more in transit than the start holds leave no room for such a state.
+    failed = found.status == "no_disease_free"
+    if steady.system.delays.size and found.returns is not None and failed.any():
+        return _find(steady, theta, y0, starts, ~failed)
+    return found
+
+
+def _find(
+    steady: Steady, theta: np.ndarray, y0: np.ndarray, starts: int | None, trusted: np.ndarray
+) -> DiseaseFree:
     infected, count = steady.system.infected, len(y0)
     region = whole_region(steady, theta, y0)
     part = find_slice(steady, theta, y0, region.scale, infected)
     returns, ambiguous = None, np.zeros(count, bool)
     if (part.replaced & ~infected).any():
-        part, returns, ambiguous = _hold_totals(steady, region, part, y0)
+        part, returns, ambiguous = _hold_totals(steady, region, part, y0, trusted)
     region = region._replace(part=part, upper=np.where(infected, 0, region.upper))
     region = region._replace(lower=np.where(infected, 0, region.lower))
     starts = starts or (16 if count > 256 else 64)
@@ -93,13 +104,13 @@ def _healthy_part(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Linea
 
 
 def _hold_totals(
-    steady: Steady, region: Region, part: Slice, y0: np.ndarray
+    steady: Steady, region: Region, part: Slice, y0: np.ndarray, trusted: np.ndarray
 ) -> tuple[Slice, np.ndarray, np.ndarray]:
     """The slice of disease-free states to use, where the uninfected states conserve totals."""
     infected, whole = steady.system.infected, region.part
     size = len(infected)
     # Where the model's own totals settle the matter, they stand.
-    settled = ~(whole.replaced & infected).any(axis=1)
+    settled = trusted & ~(whole.replaced & infected).any(axis=1)
     settled &= whole.replaced.sum(axis=1) == (part.replaced & ~infected).sum(axis=1)
     graph = map_runs(_infection_graph, [steady], [], [region.theta, region.scale])
     sources, feeds, seeded, shed, unsure = graph

@@ -153,10 +153,18 @@ def _describe_sequence(value: Any, inner: Any) -> Any:
 
 def _is_installed(function: types.FunctionType) -> bool:
     """Whether a library supplies the function, so that an upgrade may rewrite it harmlessly."""
+    return _in_library(function.__code__.co_filename, function.__module__ or "")
+
+
+def _is_users(module: str) -> bool:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return module == "__main__" or (file is not None and not _in_library(file, module))
+
+
+def _in_library(file: str, module: str) -> bool:
     paths = sysconfig.get_paths()
     homes = tuple(paths[key] + os.sep for key in ("stdlib", "purelib", "platlib"))
-    package = (function.__module__ or "").partition(".")[0]
-    return function.__code__.co_filename.startswith(homes) or package in _own_packages()
+    return file.startswith(homes) or module.partition(".")[0] in _own_packages()
 
 
 @functools.cache
@@ -179,6 +187,9 @@ def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, An
             outside[name] = cell.cell_contents
         except ValueError:  # not assigned yet
             continue
+    names = sorted({step.argval for step in steps if step.opcode in dis.hasname})
+    for name, item in list(outside.items()):
+        outside |= {f"{name}.{key}": part for key, part in _settings(item, names).items()}
     constants = _atoms(
         [s.argval for s in steps if s.opcode in dis.hasconst or s.opname == "LOAD_SMALL_INT"]
     )
@@ -190,13 +201,24 @@ def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, An
         if not isinstance(step.argval, types.CodeType)
     ]
     return {
-        "names": sorted({step.argval for step in steps if step.opcode in dis.hasname}),
+        "names": names,
         "constants": sorted({repr(constant) for constant in constants}),
         "outside": {name: inner(item) for name, item in outside.items()},
         "defaults": inner([function.__defaults__, function.__kwdefaults__]),
         "python": _PYTHON,
         "bytecode": hashlib.sha256(repr(code).encode()).hexdigest(),
     }
+
+
+def _settings(item: Any, names: list[str]) -> dict[str, Any]:
+    """Those of `names` that a user's module or class holds, as `Config.day` does."""
+    if isinstance(item, types.ModuleType):
+        holders: list[Any] = [item] if _is_users(item.__name__) else []
+    else:
+        classes = (item if isinstance(item, type) else type(item)).__mro__[::-1]
+        holders = [cls for cls in classes if _is_users(cls.__module__)]
+    found = {n: vars(holder)[n] for holder in holders for n in names if n in vars(holder)}
+    return {n: getattr(part, "fget", None) or part for n, part in found.items()}
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:

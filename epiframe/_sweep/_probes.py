@@ -39,13 +39,22 @@ def constants(model: Model) -> tuple[list[float], str]:
     arrays = list(_constants_of_system(model.system))
     if callable(model._initial) and start_is_traceable(model):
         arrays += _constants_in(jax.make_jaxpr(model.start)(model.theta))
+    # In a table, order counts. Short arrays of whole numbers are the model's own masks and indices.
+    tables = [
+        [f"{x:.{_DIGITS}g}" for x in array.ravel().tolist()]
+        for array in arrays
+        if array.size
+        > (1 if np.modf(array)[0].any() else max(model.system.states.size, model.theta.size))
+    ]
+    arrays = [array for array in arrays if array.dtype.kind == "f"]
     single = np.unique([array.item() for array in arrays if array.size == 1])
     single = single[np.isfinite(single) & (single != 0)]
     if len(single) > _MOST_SWITCHES:
         single = single[np.linspace(0, len(single) - 1, _MOST_SWITCHES).astype(int)]
     # 0, 1 and signs come and go with the way that a sum is written.
     every = np.unique(np.abs(np.concatenate([[], *(array.ravel() for array in arrays)])))
-    text = json.dumps([f"{x:.{_DIGITS}g}" for x in every if x not in (0, 1)])
+    numbers = [f"{x:.{_DIGITS}g}" for x in every if x not in (0, 1)]
+    text = json.dumps(numbers + sorted(set(map(" ".join, tables))))
     return single.tolist(), hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -152,14 +161,14 @@ def _constants_of_system(system: System) -> tuple[np.ndarray, ...]:
 
 
 def _constants_in(item: Any) -> Iterator[np.ndarray]:
-    """Every array of floats that is written into a program, at any depth."""
+    """Every array that is written into a program, at any depth."""
     if isinstance(item, core.ClosedJaxpr):
-        yield from (a for a in map(np.asarray, item.consts) if a.dtype.kind == "f")
+        yield from map(np.asarray, item.consts)
         yield from _constants_in(item.jaxpr)
     elif isinstance(item, core.Jaxpr):
         for equation in item.eqns:
             yield from _constants_in([*equation.invars, *equation.params.values()])
-    elif isinstance(item, core.Literal) and np.asarray(item.val).dtype.kind == "f":
+    elif isinstance(item, core.Literal):
         yield np.asarray(item.val)
     elif isinstance(item, list | tuple):
         for part in item:

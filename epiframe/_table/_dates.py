@@ -25,6 +25,10 @@ from epiframe._table._cells import (
 )
 
 _COMPACT = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_SPAN = re.compile(  # 1-7 Mar, or Mar 1-7
+    r"(?i)^\d\d? ?(-|–|to) ?\d\d? [^\W\d]{3}|^[^\W\d]{3,}\.? \d\d? ?(-|–|to) ?\d\d?(,| |$)"
+)
+_WEEKLY = re.compile(r"(?i)week|\bwk|woche|\bkw|semaine|semana|settimana")
 _SERIAL_ORIGIN = np.datetime64("1899-12-30", "s")  # day 0 of Excel and LibreOffice
 _NANOSECOND_YEARS = range(1678, 2262)  # what xarray's usual resolution can hold
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -73,6 +77,8 @@ def from_serials(days: NDArray[np.float64]) -> NDArray[np.datetime64]:
 def read_dates(column: Column, options: DateOptions) -> NDArray[np.datetime64]:
     """A column as dates, or an error that names the cell and the option that settles it."""
     texts = [as_text(cell) for cell in column.cells]
+    if options.date_format is None:
+        _refuse_lookalikes(column, texts)
     readings, failures = {}, {}
     for order in _orders(texts, options):
         dates: list[dt.datetime] = []
@@ -95,6 +101,21 @@ def read_dates(column: Column, options: DateOptions) -> NDArray[np.datetime64]:
         _require_one_year(column, dates)
     in_range = all(date.year in _NANOSECOND_YEARS for date in dates)
     return np.array(dates, dtype="M8[ns]" if in_range else "M8[s]")
+
+
+def _refuse_lookalikes(column: Column, texts: list[str]) -> None:
+    """Refuse what would be read as a date, but as the wrong one."""
+    for index, text in enumerate(texts):
+        if _SPAN.search(text):
+            raise InputError(
+                f"{column.at(index)} is a span of days. Write one date in each row: for counts, "
+                "the last day that they cover."
+            )
+        if _WEEKLY.search(column.header) and YEAR_MONTH.fullmatch(text):
+            raise InputError(
+                f"{column.at(index)} may be a month or, as its header suggests, a week. Give "
+                "date_format=, such as '%G-%V' for ISO weeks or '%Y-%m' for months."
+            )
 
 
 def _orders(texts: list[str], options: DateOptions) -> list[str]:

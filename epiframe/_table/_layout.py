@@ -17,6 +17,7 @@ _UNIT = re.compile(
 )
 _SUMMARY = re.compile(r"(?i)(grand )?(total\w*|totaal|sum|summe|somme|suma|gesamt|mean|average)\b")
 _COMMENT = re.compile(r"#(?![\w/]+[!?]$|#*$)")  # but not a spreadsheet's #REF! or ####
+_CUT_NUMBER = re.compile(r",[1-9]\d{0,2},\d{3},")
 _NOTE = re.compile(r"(?i)([*†] ?[^\W\d])|©|(notes?|sources?)\b|[^\d:]+:")
 
 
@@ -33,7 +34,7 @@ class Table(NamedTuple):
         return Column(self.headers[index], cells, [row.number for row in self.body])
 
 
-def find_table(rows: list[Row], header: int | None) -> Table:
+def find_table(rows: list[Row], header: int | None, separator: str | None) -> Table:
     """Split rows into header and body. `header` is the header's row number, if it is known."""
     if not rows:
         raise InputError("the file is empty.")
@@ -49,7 +50,7 @@ def find_table(rows: list[Row], header: int | None) -> Table:
     if not any(map(_has_value, body)):
         raise InputError(f"there are no rows of data below the header in row {names.number}.")
     data = [row for row in body if _has_value(row) and not is_remark(row)]
-    _require_aligned(names, data)
+    _require_aligned(names, data, separator)
     used = {i for row in data for i in _filled(row)} | set(_filled(names))
     headers = {i: as_text(names.cell(i)).strip() or unnamed(i) for i in sorted(used)}
     if len(headers) < 2:
@@ -137,19 +138,26 @@ def _find_header(rows: list[Row]) -> int:
     return max(range(first), key=merit)
 
 
-def _require_aligned(names: Row, data: list[Row]) -> None:
-    """Refuse a row with more cells than its fellows: an unquoted 1,234 has shifted them."""
+def _require_aligned(names: Row, data: list[Row], separator: str | None) -> None:
+    """Refuse a row whose cells have shifted: by an unquoted 1,234, or a blank between spaces."""
     if not data:
         return
     width = len(names.cells)
     usual = Counter(len(row.cells) for row in data).most_common(1)[0][0]
+    longest = max(len(row.cells) for row in data)
     ends_in_number = main_kind([row.cell(width - 1) for row in data[:SAMPLE_ROWS]]) == "number"
     for row in data:
         if any(isinstance(cell, float) for cell in row.cells):
             continue  # a workbook's cells cannot shift
         spills = any(cell != "" for cell in row.cells[width:])
         pushed = len(row.cells) > max(width, usual) and kind(row.cell(width - 1)) == "number"
-        if spills or (pushed and not ends_in_number):
+        cut = separator == "," and _CUT_NUMBER.search(",".join(map(as_text, row.cells)))
+        if separator == " " and 1 < len(row.cells) < min(width, longest):
+            raise InputError(
+                f"row {row.number} has {len(row.cells)} cells of {width}, and spaces do not show "
+                "which is empty. Write NA in it."
+            )
+        if spills or (pushed and (cut or not ends_in_number)):
             raise InputError(
                 f"row {row.number} has {len(row.cells)} cells, but the header in row "
                 f"{names.number} has {width}. Put quotes round any cell that holds the "

@@ -82,7 +82,7 @@ def _unproven_mark(column: Column, doubtful: list[int], separator: str | None) -
     # Whatever writes the number 3 bare would not write 2.25 as 2.250.
     padded = bool(plain) and any(as_text(column.cells[index]).endswith("0") for index in doubtful)
     if separator == "," and mark == ".":
-        if not (grown and padded and whole < 1000):
+        if not (grown and whole < 1000):
             return "."  # the plain CSV that programs write
     elif separator == "," and plain and whole < 1000:
         return "."

@@ -79,7 +79,7 @@ def read_table(
     try:
         rows, separator = read_rows(Path(path).expanduser(), encoding, separator, sheet)
         rows = _as_told(rows, set(_listed(skip)), _listed(missing))
-        table = find_table(rows, header)
+        table = find_table(rows, header, separator)
         clock = _clock(table, time)
         table = timed_rows(table, clock[-1])
         if not table.body:

@@ -24,7 +24,8 @@ _QUALIFIERS = frozenset({"report", "reporting", "onset", "epi", "iso", "study", 
 UNITS = ("hour", "day", "week", "month", "year")
 # The least and the most that the last number before a turn of the calendar can be.
 _CYCLES = {"day": (28, 31), "week": (50, 53), "month": (12, 12)}
-_FIRST_OF_CYCLE = 3
+_FIRST_OF_CYCLE, _DAYS_IN_A_YEAR = 3, (365, 366)
+_YEAR_DOT_PART = re.compile(r"(19|20)\d\d[.,]\d\d?")
 _YEAR_AND_PART = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _FEWEST_STEPS = 2  # any two numbers are evenly spaced
 
@@ -116,7 +117,13 @@ def require_steady_count(column: Column, times: np.ndarray) -> None:
             f"{column.at(0)} looks like a year with a week or a month. Give date_format='%G%V' "
             "for ISO weeks, or date_format='%Y%m' for months."
         )
-    if unit not in _CYCLES or not _CYCLES[unit][0] <= times.max() <= _CYCLES[unit][1]:
+    if unit in ("week", "month") and all(map(_YEAR_DOT_PART.fullmatch, map(as_text, column.cells))):
+        raise InputError(
+            f"{column.at(0)} looks like a year with a {unit}. Give date_format="
+            + ("'%G.%V' for ISO weeks." if unit == "week" else "'%Y.%m'.")
+        )
+    yearly = unit == "day" and times.max() in _DAYS_IN_A_YEAR
+    if unit not in _CYCLES or not (yearly or _CYCLES[unit][0] <= times.max() <= _CYCLES[unit][1]):
         return
     for order in (slice(None), slice(None, None, -1)):  # the newest row may come first
         ordered = times[order]
@@ -128,8 +135,8 @@ def require_steady_count(column: Column, times: np.ndarray) -> None:
         if ordered[drops[0] + 1] <= _FIRST_OF_CYCLE and (hole or unit != "day"):
             raise InputError(
                 f"{column.at(np.arange(len(times))[order][drops[0] + 1])} seems to begin a new "
-                f"{'month' if unit == 'day' else 'year'}. Add the year, write dates, or count on "
-                "past the turn. If the rows are only out of order, sort them."
+                f"{'month' if unit == 'day' and not yearly else 'year'}. Add the year, write "
+                "dates, or count on past the turn. If the rows are only out of order, sort them."
             )
 
 

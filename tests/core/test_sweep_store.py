@@ -232,3 +232,30 @@ def test_after_an_upgrade_other_equations_and_functions_are_still_refused(releas
         run(released / "simulate", model=decay(lambda t, y, p: 1.001 * p.k * y.x))
     with pytest.raises(ef.InputError, match="option by differs"):
         run_with_function(released / "function", lambda k: round(4 * k, ndigits=6))
+
+
+@pytest.mark.parametrize("kind", [float, bool])
+def test_a_table_in_another_order_is_another_model(tmp_path, kind):
+    def run(end):
+        days = np.arange(365)
+        closed = jnp.asarray(((days >= 70) & (days < end)).astype(kind))
+        model = ef.model("sir", beta=lambda t: 0.5 - 0.4 * closed[t.astype(int)])
+        return ef.sweep("simulate", model, {"gamma": [0.1]}, time=[0, 1], store=tmp_path / "s")
+
+    run(100)
+    run(100)
+    with pytest.raises(ef.InputError, match="another sweep"):
+        run(101)
+
+
+def test_a_setting_on_a_class_is_part_of_the_code(tmp_path):
+    class Config:
+        value = 1
+
+    def analysis(model):
+        return xr.Dataset({"x": Config.value})
+
+    ef.sweep(analysis, ef.model("sir"), {"gamma": [0.1]}, store=tmp_path / "s")
+    Config.value = 2
+    with pytest.raises(ef.InputError, match="a variable that it reads"):
+        ef.sweep(analysis, ef.model("sir"), {"gamma": [0.1]}, store=tmp_path / "s")

@@ -357,3 +357,28 @@ def test_numbers_in_a_title_do_not_make_spaces_the_separator(tmp_path):
     (tmp_path / "flu.csv").write_text(text)
     ds = ef.read_table(tmp_path / "flu.csv")
     assert ds.ill.sel(time=["1978-01-31", "1978-02-01"]).values.tolist() == [128, 68]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("week,cases\n1-7 Mar 2020,1\n8-14 Mar 2020,5\n", "span of days"),
+        ("year_week,cases\n2020-01,1\n2020-02,5\n2020-03,7\n", "%G-%V"),
+        ("week,cases\n2020.51,1\n2020.52,5\n2021.01,7\n", r"%G\.%V"),
+        ("day,cases\n364,3\n365,4\n1,5\n2,6\n", "new year"),
+        ("day  cases  deaths\n1    3      0\n2           1\n3    26     2\n", "row 3.*Write NA"),
+        ("day,cases,deaths\n1,950,3\n2,1,020,\n3,990,5\n", "row 3 has 4 cells"),
+        ("day,cases\n1,950\n2,1.021\n3,1.305\n", "ambiguous"),
+    ],
+)
+def test_lookalikes_are_not_misread(tmp_path, text, message):
+    (tmp_path / "x.csv").write_text(text)
+    with pytest.raises(ef.InputError, match=message):
+        ef.read_table(tmp_path / "x.csv")
+
+
+@pytest.mark.parametrize("mark", "-.")
+def test_the_format_that_a_refusal_names_reads_weeks(tmp_path, mark):
+    (tmp_path / "x.csv").write_text("week,cases\n2020_10,1\n2021_01,5\n".replace("_", mark))
+    ds = ef.read_table(tmp_path / "x.csv", date_format=f"%G{mark}%V")
+    assert ds.time.dt.strftime("%F").values.tolist() == ["2020-03-02", "2021-01-04"]

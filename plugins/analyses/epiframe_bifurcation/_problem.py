@@ -234,5 +234,8 @@ def solve_point(
 def assume_point(problem: Problem, u: np.ndarray, tangent: np.ndarray, frame: Frame) -> Point:
     """The inspected point at a `u` that is known by other means than the corrector."""
     point = Point(u, tangent / frame.norm(tangent), frame)
-    problem.inspect(point, problem.linearise(u, frame))
+    try:
+        problem.inspect(point, problem.linearise(u, frame))
+    except np.linalg.LinAlgError:  # The rates are not finite there.
+        raise Lost from None
     return point

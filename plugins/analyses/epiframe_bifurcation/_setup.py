@@ -17,6 +17,7 @@ from epiframe._numerics import (
     ROUND_OFF,
     Steady,
     disease_free,
+    check_transit,
     find_slice,
     limits_within,
     linear,
@@ -143,6 +144,7 @@ class Setup:
         """The setup, and the equilibria at the parameter's `values` in a good order to trace."""
         self = cls(model, [param], bounds, within)
         theta, y0 = self.runs(values[:, None])
+        check_transit(self.steady, theta, y0)
         region = whole_region(self.steady, theta, y0, tuple(self.limits))
         starts = STARTS * (1 if y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
         # Any error in the other thread comes up again when the field is used.

@@ -11,6 +11,7 @@ import epiframe as ef
 from epiframe._numerics import (
     Region,
     Steady,
+    check_transit,
     cores,
     limits_within,
     require_memory,
@@ -118,6 +119,7 @@ def find(
         f"The equilibria of {count:,} runs",
         "Use ef.sweep.",
     )
+    check_transit(steady, theta, y0)
     starts = starts if chosen else enough_starts(steady, theta, y0, bounds, starts)
     block = int(np.clip(_VALUES_AT_ONCE // (starts * size * (1 + size // 8)), 1, _RUNS_AT_ONCE))
 

@@ -82,6 +82,11 @@ def viability(
     kernel = solve(problem, scheme, discount, list(axes), afford, report)
     report.close("done")
     _warn(kernel, axes, scheme)
+    if scheme == "weno5" and caps is not None and _inputs.unlike_in_size(model, caps):
+        ef.warn(
+            "The caps differ in size by orders of magnitude, and weno5 then blurs the smaller and "
+            "may lose part of the kernel. Give a constraint= that divides each value by its cap."
+        )
     return _label(model, axes, list(controls), kernel)
 
 

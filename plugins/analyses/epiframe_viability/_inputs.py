@@ -152,6 +152,15 @@ def read_constraint(model: ef.Model, caps: Any, constraint: Any) -> Callable[...
     return model.system.function(worst, "the constraint")
 
 
+def unlike_in_size(model: ef.Model, caps: Mapping[str, Any]) -> bool:
+    """Whether checked caps are so far apart that they must be in different units."""
+    states, outputs = model.system.states, model.system.outputs
+    given = [(states if name in states else outputs).arrange(name, c) for name, c in caps.items()]
+    sizes = np.abs(np.concatenate([np.ravel(limits) for limits in given]).astype(float))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return bool(len(sizes) and sizes.max() > 100 * sizes.min())
+
+
 def _capped(system: ef.System, caps: Mapping[str, Any]) -> Callable[..., Any]:
     terms = []
     for name, given in caps.items():

@@ -17,6 +17,7 @@ from epiframe_delay._table import Array, Table
 # A function is first sampled on this many pieces, of a dozen points each. A pulse that falls
 # between those points cannot be seen.
 FIRST_PIECES = 64
+_RECENT = np.geomspace(1e-3, 0.14, 48)
 # A traced run fails if its delays reach this many times as far back as the model's own.
 TRACED_MARGIN = 4.0
 # The record travels in a result's attributes, which are no place for more numbers than this.
@@ -72,6 +73,8 @@ def sample(history: ef.History | None, reach: float, rtol: float) -> Past:
         return Past()
     knots = history.knots[(history.knots > first) & (history.knots < start)]
     edges = np.linspace(first, start, 2 if len(history.knots) else FIRST_PIECES + 1)
+    if not len(history.knots):  # A chain looks far back, but weighs the recent past most.
+        edges = np.append(edges, start - (start - first) * _RECENT)
     function = history.sources if history.recorded else history.states
     try:
         table = _table.padded(_table.tabulate(function, np.union1d(edges, knots), rtol))

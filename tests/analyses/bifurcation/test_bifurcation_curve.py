@@ -175,3 +175,21 @@ def test_bad_starts(systems, rows):
     ]:
         with pytest.raises(ef.InputError, match=message):
             bifurcation_curve(*arguments)
+
+
+def test_a_bound_at_which_the_rates_are_not_finite():
+    flows = [
+        ef.Flow("S", "I", lambda t, y, p: p.b * y.S * y.I),
+        ef.Flow("I", "R", lambda t, y, p: y.I / 5),
+        ef.Flow("R", "S", lambda t, y, p: y.R / p.L),
+    ]
+    params, start = {"b": 0.5, "L": 100}, {"S": 0.99, "I": 0.01}
+    model = ef.Model("sirs", list("SIR"), params, flows=flows, infected=["I"], initial=start)
+    diagram = ef.analyse("continuation", model, param="b", bounds=(0.1, 1))
+    point = diagram.isel(point=diagram.bifurcation == "transcritical")
+    with pytest.warns(ef.EpiframeWarning, match="cut short"):
+        ds = ef.analyse(
+            "bifurcation_curve", model, start=point, params={"b": (0, 1), "L": (0, 1e3)}
+        )
+    np.testing.assert_allclose(ds.b, 0.2, 1e-8)
+    assert ds.L.min() < 1

@@ -443,3 +443,15 @@ def with_cell(value):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ef.InputError, match=message):
         school(**options)
+
+
+def test_an_absent_row_of_counts_warns_and_a_time_zone_keeps_its_clock():
+    model, days = ef.model("sir", N=1e4), pd.date_range("2020-03-01", periods=9, freq="7D")
+    weekly = ef.simulate(model, days).cumulative_infection.diff("time").to_dataframe("cases")
+    options = {"observe": {"cases": "infection"}, "estimate": {"beta": (0.1, 1)}, "level": None}
+    options |= {"start": "2020-03-01", "noise_sd": 1}
+    found = ef.analyse("fit", model, data=weekly.tz_localize("Asia/Tokyo"), **options)
+    assert found.estimate.item() == pytest.approx(0.5, rel=1e-6)
+    with pytest.warns(ef.EpiframeWarning) as caught:
+        ef.analyse("fit", model, data=weekly.drop(days[3]), **options)
+    assert "2020-03-29, which is taken as the count over 2 times" in str(caught[0].message)

@@ -179,3 +179,15 @@ def test_bad_input_is_named(options, message):
     call = {"of": "simulate", "quantity": lambda ds: ds.x.sum("time"), "ranges": UNIT, "n": 8}
     with pytest.raises(ef.InputError, match=message):
         sensitivity(KNOBS, **call | options, time=[0, 1], progress=False)
+
+
+def test_a_condition_that_mostly_agrees_with_the_batch_is_still_applied_to_each_run():
+    def severe(ds):
+        return (ds.I.max() > 0.2) & (ds.R.isel(time=-1) > 0.5)
+
+    options = {"of": "simulate", "time": range(0, 200, 2), "ranges": {"beta": (0.3, 3)}, "n": 64}
+    each, whole = (
+        ef.analyse("sensitivity", ef.model("sir"), quantity=quantity, **options)["mean"].item()
+        for quantity in (lambda ds: float(severe(ds)), severe)
+    )
+    assert whole == each < 0.99

@@ -160,3 +160,29 @@ def test_analyses_that_cannot_take_a_lag_say_so():
         phase_plane(model, grid)
     with pytest.raises(ef.InputError, match="linear_chain"):
         lyapunov(ef.model("sirs_waning", stages=2), lambda t, y, p: y.I, grid)
+
+
+def test_a_start_that_lacks_what_is_in_transit_warns_and_has_an_r0():
+    def closed(initial):
+        return ef.Model(
+            "closed",
+            list("SIR"),
+            {"beta": 1, "tau": 10},
+            delays={"waning": ef.Delay(lambda t, y, p: 0.25 * y.I, "tau")},
+            flows=[
+                ef.Flow("S", "I", lambda t, y, p: p.beta * y.S * y.I / 1e6),
+                ef.Flow("I", "R", lambda t, y, p: 0.25 * y.I),
+                ef.Flow("R", "S", lambda t, y, p: y.waning),
+            ],
+            infected=["I"],
+            initial=initial,
+        )
+
+    model = closed({"S": 1e6 - 100, "I": 100})
+    number = ef.analyse("r0", model)
+    assert [number.reproduction_number, *number.elasticity] == pytest.approx([4, 1, 0], abs=1e-9)
+    with pytest.warns(ef.EpiframeWarning, match="R starts at 0, but .* 250 in transit"):
+        ef.analyse("equilibria", model)
+    matched = closed(lambda p: {"S": 1e6 - 100 - 25 * p.tau, "I": 100, "R": 25 * p.tau})
+    steady = ef.analyse("equilibria", matched, over={"tau": [3.3, 10, 41]})
+    assert steady.disease_free.sum("equilibrium").values.tolist() == [1, 1, 1]

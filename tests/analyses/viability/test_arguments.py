@@ -95,3 +95,11 @@ def test_a_cap_on_an_output_and_a_name_that_clashes(case):
     kernel = viability(model, **problem.options | {"caps": {"margin": 5}})
     assert "margin_" in kernel and "margin" not in kernel
     np.testing.assert_array_equal(kernel.viable, problem.kernel().viable)
+
+
+def test_weno5_warns_of_caps_in_different_units():
+    grid = {"S": np.linspace(0, 1e6, 11), "I": np.linspace(0, 1.2e5, 11)}
+    options = {"grid": grid, "controls": {"beta": (0.4, 0.5)}, "scheme": "weno5", "horizon": 1}
+    with pytest.warns(ef.EpiframeWarning) as caught:
+        ef.analyse("viability", ef.model("sir", N=1e6), caps={"I": 1e5, "S": 10}, **options)
+    assert any("orders of magnitude" in str(warning.message) for warning in caught)

@@ -198,3 +198,14 @@ def test_derivatives_pass_through_the_starting_values():
     nudges = 1e-5 * np.eye(3)
     expected = [(exact(*problem.theta + d) - exact(*problem.theta - d)) / 2e-5 for d in nudges]
     np.testing.assert_allclose(slopes, expected, rtol=1e-6)
+
+
+def test_a_short_recent_pulse_in_the_history_is_seen():
+    model = ef.Model(
+        "pulse",
+        ["x", "arrived"],
+        delays={"late": ef.Delay("x", 100, stages=1)},
+        rhs=lambda t, y, p: {"x": 0, "arrived": y.late},
+    )
+    ds = ef.simulate(model, [0, 3000], history={"x": lambda t: float(-8 < t < -7)})
+    assert ds.arrived[1] == pytest.approx(100 * (np.exp(-0.07) - np.exp(-0.08)), rel=1e-6)

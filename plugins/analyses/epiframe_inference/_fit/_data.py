@@ -84,6 +84,8 @@ def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) 
             "`data` must be the path of a table, or a Dataset, DataFrame or mapping with rows "
             f"along `time`, but is a {type(data).__name__} without them."
         )
+    if getattr(index := data.indexes["time"], "tz", None):  # The local clock, as in a table.
+        data = data.assign_coords(time=index.tz_localize(None))
     return data
 
 
@@ -139,6 +141,7 @@ def _start(start: Any, times: np.ndarray) -> Any:
         start = start.values[()] if isinstance(start, xr.DataArray) else start
         if not (_is_date(start) if dated else isinstance(start, numbers.Real)):
             raise ValueError
+        start = start.replace(tzinfo=None) if isinstance(start, datetime.datetime) else start
         start = np.datetime64(start, "us") if dated else float(start)
         if not np.isfinite(start):
             raise ValueError

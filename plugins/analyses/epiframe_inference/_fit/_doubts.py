@@ -34,6 +34,7 @@ _FLAGS = {  # the first that holds is an unknown's flag
 _WORSE_THAN_CONSTANT = 4.0  # in log-likelihood: chance gives this to 1 in 200 flat series
 _SOLVER_ERROR = 0.1  # in standard deviations of the data
 _NUDGE = 1e-4  # of the box: far above the solver's error, and far within a smooth model's bends
+_SKIPPED = 1.5  # times the usual interval: more than months differ by
 _MISSED_SHARE = 0.05
 _GLOBAL_ERROR = 1e3  # times the tolerance of a step, at most
 _NO_COUNT = 1e-6  # a mean at which one case would be a one-in-a-million event
@@ -107,3 +108,18 @@ def check_series(
         visible = np.abs(error).max() > 10 * SIGMA_FLOOR * np.abs(mean).max()
         if visible and score.weight @ error**2 > _SOLVER_ERROR**2:
             ef.warn(f"The solver's error shows in the fit to the column {name!r}. Lower `rtol`.")
+
+
+def check_spacing(seen: Observations, incident: Sequence[bool]) -> None:
+    """A row left out of a regular series makes the next count cover its time too."""
+    steps = np.diff(seen.times).astype(float)
+    if len(steps) < 3:
+        return
+    longer = steps > _SKIPPED * np.median(steps)
+    for column in np.flatnonzero(incident):
+        if len(rows := np.flatnonzero(longer & ~np.isnan(seen.values[column, 1:]))):
+            ef.warn(
+                f"{seen.at(int(column), rows[0] + 1)}, which is taken as the count over "
+                f"{steps[rows[0]] / np.median(steps):.3g} times the usual interval, since the row "
+                "before. If rows are missing there, add them with empty cells."
+            )

@@ -77,6 +77,7 @@ def fit(
     seen = read_observations(data, list(observe), start, table, model.time_unit)
     spreads = {"noise_sd": noise_sd, "dispersion": dispersion}
     series = as_series(seen, [quantity.incident for quantity in quantities], noise, spreads)
+    _doubts.check_spacing(seen, [quantity.incident for quantity in quantities])
     if level is not None and not _doubts.noise_is_knowable(seen, series, len(unknowns.names)):
         level = None
 

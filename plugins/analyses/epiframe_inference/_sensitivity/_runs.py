@@ -1,6 +1,7 @@
 """One number from each of many runs, through `ef.sweep` so that no more than that is kept."""
 
 import json
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +21,8 @@ _CHUNK_NUMBERS = 1 << 22
 _LARGEST_CHUNK = 4096
 # A sum over a batch and over one run may round differently.
 _SAME = 1e-9
+# A function of the batch is compared with that of single runs at about twice this many.
+_CHECKED = 8
 
 
 @dataclass
@@ -155,12 +158,15 @@ def _applied(function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: lis
             )
         return float(array.item()) if array.size else np.nan
 
-    # Padding is what most often makes a function of the batch differ from one of a run.
-    shapes = np.unique(real.sum(axis=1), return_index=True)[1]
-    checked = sorted({0, size // 2, size - 1, *shapes.tolist()})
-    expected = [one(row) for row in checked]
-    results = None if errors else _all_at_once(function, ds)
-    if results is None or not np.allclose(results[checked], expected, _SAME, 0, equal_nan=True):
+    if (results := _all_at_once(function, ds)) is not None:
+        # Padding is what most often makes a function of the batch differ from one of a run.
+        shapes = np.unique(real.sum(axis=1), return_index=True)[1]
+        spread = np.linspace(0, size - 1, _CHECKED).astype(int)
+        checked = sorted({*spread, *np.argsort(results)[spread], *shapes})
+        expected = [one(row) for row in checked]
+        if errors or not np.allclose(results[checked], expected, _SAME, 0, equal_nan=True):
+            results = None
+    if results is None:
         errors.clear()
         results = np.array([one(row) for row in range(size)])
     if len(errors) == size:
@@ -171,6 +177,9 @@ def _applied(function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: lis
 
 def _all_at_once(function: Callable[[xr.Dataset], Any], ds: xr.Dataset) -> np.ndarray | None:
     try:
+        # A maximum or a mean over the runs themselves gives itself away when there are none.
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            function(ds.isel({_DIM: slice(0)}))
         value = function(ds)
     except Exception:  # it was written for one run
         return None
