@@ -77,7 +77,7 @@ def recording(*, quiet: bool = False) -> Iterator[list[str]]:
 
 def _depth_of_caller() -> int:
     """The stack level of the first frame outside epiframe and its plugins."""
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("epiframe"):
+    frame, depth, ours = inspect.currentframe(), 0, ("epiframe", "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(ours):
         frame, depth = frame.f_back, depth + 1
     return depth

@@ -16,8 +16,8 @@ import epiframe as ef
 from epiframe._numerics import (
     ROUND_OFF,
     Steady,
-    disease_free,
     check_transit,
+    disease_free,
     find_slice,
     limits_within,
     linear,

@@ -78,15 +78,18 @@ def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) 
         data = data.set_index("time") if "time" in data.columns else data
         if data.index.name or isinstance(data.index, pd.DatetimeIndex):
             series = {name: ("time", column.to_numpy()) for name, column in data.items()}
-            data = xr.Dataset(series, {"time": data.index.to_numpy()})
+            data = xr.Dataset(series, {"time": _local(data.index).to_numpy()})
     if not isinstance(data, xr.Dataset) or "time" not in data.indexes or not data.sizes["time"]:
         raise ef.InputError(
             "`data` must be the path of a table, or a Dataset, DataFrame or mapping with rows "
             f"along `time`, but is a {type(data).__name__} without them."
         )
-    if getattr(index := data.indexes["time"], "tz", None):  # The local clock, as in a table.
-        data = data.assign_coords(time=index.tz_localize(None))
-    return data
+    return data.assign_coords(time=("time", _local(data.indexes["time"]), data["time"].attrs))
+
+
+def _local(index: Any) -> Any:
+    """Dates by their local clock, as in a table."""
+    return index.tz_localize(None) if getattr(index, "tz", None) else index
 
 
 def _read_file(path: Any, columns: list[str], table: Mapping[str, Any]) -> xr.Dataset:

@@ -116,6 +116,8 @@ def check_spacing(seen: Observations, incident: Sequence[bool]) -> None:
     if len(steps) < 3:
         return
     longer = steps > _SKIPPED * np.median(steps)
+    if longer.mean() > 1 / 3:  # The series has no regular interval.
+        return
     for column in np.flatnonzero(incident):
         if len(rows := np.flatnonzero(longer & ~np.isnan(seen.values[column, 1:]))):
             ef.warn(
