@@ -175,9 +175,9 @@ class History:
             start = self._given(np.array([self.start]), model.start())[0]
         chosen = np.zeros(layout.size, bool)
         given = {} if initial is None else layout._by_name(initial, "initial")
-        for name in sorted(given, key=lambda name: -layout.index(name).ndim):
-            start[layout.index(name)] = layout.check(name, given[name])
+        for name in given:
             chosen[layout.index(name)] = True
+        start[chosen] = layout.pack(given, "initial")[chosen]
         values = {layout.names[k]: start[k] for k in np.flatnonzero(chosen | ~self.held)}
         if initial is not None and self._earlier is None:
             return model.with_initial(**values)

@@ -5,7 +5,7 @@ JAX would give the mean of both sides, or the outer one. Here a second evaluatio
 nudged inside, chooses each branch; the derivative of that branch is taken at the true point.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
+from epiframe._numerics._pairs import Pairing
 from epiframe._tracing import Frozen
 
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
@@ -40,7 +41,7 @@ def from_inside(frozen: Frozen, lower: np.ndarray, upper: np.ndarray) -> Callabl
 
         def chosen(values: dict[int, Any]) -> Any:
             arguments = [values.get(k, x) for k, x in enumerate(primals)]
-            return _evaluate(program, arguments, inside)[0][0]
+            return Pairing(lambda x: x, _inner, _apply).run(program, arguments, inside)[0][0]
 
         return function(*primals), jax.jvp(chosen, ({k: primals[k] for k in moving},), (moving,))[1]
 
@@ -81,24 +82,8 @@ def _branches(jaxpr: core.Jaxpr, reached: set[Any]) -> bool:
     return False
 
 
-def _evaluate(program: core.ClosedJaxpr, values: Sequence[Any], inside: Sequence[Any]) -> Any:
-    """The program's results at `values`, on the branches that it takes at `inside`; and there."""
-    jaxpr = program.jaxpr
-    known = {v: (x, x) for v, x in zip(jaxpr.constvars, program.consts, strict=True)}
-    known.update(zip(jaxpr.invars, zip(values, inside, strict=True), strict=True))
-
-    def read(variables: Any) -> tuple[list[Any], list[Any]]:
-        pairs = [(v.val, v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-
-    for equation in jaxpr.eqns:
-        inner, operands = _inner(equation), read(equation.invars)
-        results = _evaluate(inner, *operands) if inner else _apply(equation, *operands)
-        known.update(zip(equation.outvars, zip(*results, strict=True), strict=True))
-    return read(jaxpr.outvars)
-
-
 def _apply(equation: Any, values: list[Any], inside: list[Any]) -> tuple[Any, Any]:
+    """An equation's results at `values`, on the branch that it takes at `inside`; and there."""
     primitive, options = equation.primitive, equation.primitive.get_bind_params(equation.params)
     result, there = (primitive.bind(*operands, **options) for operands in (values, inside))
     if primitive.name in _COMPARISONS:

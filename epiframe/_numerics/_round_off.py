@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from epiframe._numerics._pairs import Pairing
+
 # Operations that only move or add numbers, and so do the same to sizes.
 _SUMS = frozenset(
     {
@@ -24,7 +26,7 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 
 def term_sizes(function: Callable[[Any], Any], y: Any) -> jax.Array:
     """For each element of `function(y)`, the total size of the terms that make it up."""
-    _, (size,) = _evaluate(jax.make_jaxpr(function)(y), [y], [jnp.abs(y)])
+    _, (size,) = Pairing(_size, _inner, _apply).run(jax.make_jaxpr(function)(y), [y], [jnp.abs(y)])
     return jnp.where(jnp.isfinite(size), size, 0)
 
 
@@ -32,24 +34,13 @@ def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def _evaluate(program: core.ClosedJaxpr, values: Any, sizes: Any) -> tuple[Any, Any]:
-    def exact(value: Any) -> tuple[Any, Any]:
-        return value, jax.lax.abs(value) if _is_float(value) else value
+def _size(value: Any) -> Any:
+    return jax.lax.abs(value) if _is_float(value) else value
 
-    def read(variables: Any) -> Any:
-        pairs = [exact(v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
-    jaxpr = program.jaxpr
-    known = dict(zip(jaxpr.constvars, map(exact, program.consts), strict=True))
-    known.update(zip(jaxpr.invars, zip(values, sizes, strict=True), strict=True))
-    for equation in jaxpr.eqns:
-        if inner := _CALLS.get(equation.primitive.name):
-            results = _evaluate(equation.params[inner], *read(equation.invars))
-        else:
-            results = _apply(equation, *read(equation.invars))
-        known.update(zip(equation.outvars, zip(*results, strict=True), strict=True))
-    return read(jaxpr.outvars)
+def _inner(equation: Any) -> core.ClosedJaxpr | None:
+    key = _CALLS.get(equation.primitive.name)
+    return equation.params[key] if key else None
 
 
 def _apply(equation: Any, values: list[Any], sizes: list[Any]) -> tuple[Any, Any]:

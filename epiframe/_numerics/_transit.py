@@ -7,8 +7,8 @@ ever. The slice through that start may then have no disease-free state within th
 import numpy as np
 
 from epiframe._errors import warn
-from epiframe._numerics._invariants import find_slice
-from epiframe._numerics._steady import Steady, state_scale
+from epiframe._numerics._newton import whole_region
+from epiframe._numerics._steady import Steady
 
 _MOST_RUNS = 64
 _EXACT = 1e-8
@@ -20,9 +20,7 @@ def check_transit(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> None:
     if not system.delays.size:
         return
     rows = np.unique(np.linspace(0, len(y0) - 1, _MOST_RUNS).astype(int))
-    part = find_slice(
-        steady, theta[rows], y0[rows], state_scale(y0[rows], states.lower, states.upper)
-    )
+    part = whole_region(steady, theta[rows], y0[rows]).part
     weights = part.weights[..., : states.size]
     # For each state, the combination of totals that counts it and no other state, if one does.
     mix = np.linalg.pinv(weights)

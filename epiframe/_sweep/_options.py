@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe._labelled import axis_labels
 from epiframe._model import Model
 
 # Arrays are hashed this many elements at a time, so that a lazy one is never loaded whole.
@@ -51,8 +50,6 @@ def describe(value: Any, within: tuple[Any, ...] = ()) -> Any:
     if isinstance(value, (xr.Dataset, xr.DataArray)):
         ds = value if isinstance(value, xr.Dataset) else value.to_dataset(name="")
         return {"dataset": {str(k): [list(v.dims), digest(v)] for k, v in ds.variables.items()}}
-    if hasattr(value, "iloc"):
-        return {"labelled": inner([axis_labels(value), value.to_numpy()])}
     if isinstance(value, Model):
         return {"model": inner([value.name, value.params, value.initial])}
     if isinstance(value, Mapping):

@@ -105,13 +105,14 @@ def read_dates(column: Column, options: DateOptions) -> NDArray[np.datetime64]:
 
 def _refuse_lookalikes(column: Column, texts: list[str]) -> None:
     """Refuse what would be read as a date, but as the wrong one."""
+    weekly = _WEEKLY.search(column.header)
     for index, text in enumerate(texts):
         if _SPAN.search(text):
             raise InputError(
                 f"{column.at(index)} is a span of days. Write one date in each row: for counts, "
                 "the last day that they cover."
             )
-        if _WEEKLY.search(column.header) and YEAR_MONTH.fullmatch(text):
+        if weekly and YEAR_MONTH.fullmatch(text):
             raise InputError(
                 f"{column.at(index)} may be a month or, as its header suggests, a week. Give "
                 "date_format=, such as '%G-%V' for ISO weeks or '%Y-%m' for months."

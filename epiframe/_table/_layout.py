@@ -151,13 +151,13 @@ def _require_aligned(names: Row, data: list[Row], separator: str | None) -> None
             continue  # a workbook's cells cannot shift
         spills = any(cell != "" for cell in row.cells[width:])
         pushed = len(row.cells) > max(width, usual) and kind(row.cell(width - 1)) == "number"
-        cut = separator == "," and _CUT_NUMBER.search(",".join(map(as_text, row.cells)))
+        cut = pushed and separator == "," and _CUT_NUMBER.search(",".join(map(as_text, row.cells)))
         if separator == " " and 1 < len(row.cells) < min(width, longest):
             raise InputError(
                 f"row {row.number} has {len(row.cells)} cells of {width}, and spaces do not show "
                 "which is empty. Write NA in it."
             )
-        if spills or (pushed and (cut or not ends_in_number)):
+        if spills or cut or (pushed and not ends_in_number):
             raise InputError(
                 f"row {row.number} has {len(row.cells)} cells, but the header in row "
                 f"{names.number} has {width}. Put quotes round any cell that holds the "

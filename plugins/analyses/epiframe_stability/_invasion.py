@@ -165,13 +165,22 @@ def along_branch(
     return map_runs(_with_state, [function, steady], [], runs, max(1, 4096 // size**2))
 
 
+def moved_start(model: ef.Model, theta: np.ndarray, y0: np.ndarray, other: np.ndarray) -> Any:
+    """The starts `y0` of `theta`, at the parameters `other`; an element set by `over` stays."""
+    return np.where(_follows(model, theta, y0), model.start(other), y0)
+
+
+def _follows(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
+    return np.isclose(model.start(theta), y0, rtol=1e-12, atol=0)
+
+
 def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
     """How each run's start changes with the parameters; an element set by `over` does not."""
     try:
         slopes = jax.vmap(jax.jacfwd(model.start))(theta)
     except ef.InputError:  # A start that JAX cannot trace is taken as fixed.
         return np.zeros((*y0.shape, theta.shape[1]))
-    return np.where(np.isclose(model.start(theta), y0, rtol=1e-12, atol=0)[..., None], slopes, 0)
+    return np.where(_follows(model, theta, y0)[..., None], slopes, 0)
 
 
 def _with_state(

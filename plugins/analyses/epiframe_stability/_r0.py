@@ -13,6 +13,7 @@ from epiframe_stability import _plots
 from epiframe_stability._invasion import (
     along_branch,
     invade,
+    moved_start,
     perron,
     read_at,
     refuse_alone,
@@ -73,8 +74,7 @@ def _differences(batch: ef.Batch, run: int, at: np.ndarray | None) -> np.ndarray
     """
     theta, steps = batch.theta[run], _STEP * np.abs(batch.theta[run])
     thetas = np.concatenate([theta + np.diag(steps), theta - np.diag(steps)])
-    follows = batch.model.start(theta) == batch.y0[run]
-    y0 = np.where(follows, batch.model.start(thetas), batch.y0[run])
+    y0 = moved_start(batch.model, theta, batch.y0[run], thetas)
     above, below = np.split(invade(Steady(batch.model.system), thetas, y0, at).number, 2)
     slopes = (above - below) / (2 * np.where(steps > 0, steps, 1))
     if names := np.array(batch.model.system.params.names)[np.isnan(slopes)].tolist():

@@ -16,6 +16,7 @@ from epiframe._numerics import Steady, residual
 from epiframe_stability._invasion import (
     along_branch,
     invade,
+    moved_start,
     perron,
     read_at,
     refuse_alone,
@@ -51,11 +52,9 @@ def threshold(
     steady, runs = Steady(system), np.arange(batch.size)
 
     def setting(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        theta, y0 = batch.theta[rows], batch.y0[rows]
-        before = model.start(theta)
+        theta = batch.theta[rows]
         theta[:, place] = values
-        # The start follows the parameter, except where `over` has set it.
-        return theta, np.where(np.isclose(before, y0, rtol=1e-12, atol=0), model.start(theta), y0)
+        return theta, moved_start(model, batch.theta[rows], batch.y0[rows], theta)
 
     def excess(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return invade(steady, *setting(values, rows.astype(int)), chosen).number - 1

@@ -76,8 +76,9 @@ def fit(
     unknowns, quantities = read_unknowns(model, estimate), read_quantities(model.system, observe)
     seen = read_observations(data, list(observe), start, table, model.time_unit)
     spreads = {"noise_sd": noise_sd, "dispersion": dispersion}
-    series = as_series(seen, [quantity.incident for quantity in quantities], noise, spreads)
-    _doubts.check_spacing(seen, [quantity.incident for quantity in quantities])
+    incident = [quantity.incident for quantity in quantities]
+    series = as_series(seen, incident, noise, spreads)
+    _doubts.check_spacing(seen, incident)
     if level is not None and not _doubts.noise_is_knowable(seen, series, len(unknowns.names)):
         level = None
 
