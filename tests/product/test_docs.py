@@ -1,4 +1,4 @@
-"""The examples in the manual run, and its links lead somewhere."""
+"""The examples run, those of every released manual too, and the links lead somewhere."""
 
 import re
 import shlex
@@ -13,23 +13,31 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TEXTS = {str(page.relative_to(ROOT)): page.read_text(encoding="utf-8") for page in PAGES}
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", TEXTS[page], re.DOTALL | re.MULTILINE)
+def blocks(text, language):
+    return tuple(re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
 
 
-def commands(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("epiframe ")]
+def examples(path):
+    """The Python examples of a page, and its commands."""
+    text = path.read_text(encoding="utf-8")
+    lines = "".join(blocks(text, "sh")).replace("\\\n", " ").splitlines()
+    return blocks(text, "python"), tuple(line for line in lines if line.startswith("epiframe "))
 
 
-@pytest.mark.parametrize("page", [p for p in TEXTS if blocks(p, "python") or commands(p)])
+# A released page whose examples are still today's runs once.
+RELEASED = sorted((ROOT / "tests" / "fixtures").glob("release*/manual/*.txt"))
+EXAMPLES = {examples(path): str(path.relative_to(ROOT)) for path in [*RELEASED, *PAGES]}
+
+
+@pytest.mark.parametrize("page", [page for found, page in EXAMPLES.items() if any(found)])
 def test_examples_run(page, tmp_path, monkeypatch):
+    programs, commands = examples(ROOT / page)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for number, block in enumerate(blocks(page, "python"), 1):
+    for number, block in enumerate(programs, 1):
         exec(compile(block, f"{page}, example {number}", "exec"), namespace)
-    for command in commands(page):
-        assert main(command) == 0, command
+    for command in commands:
+        assert main(shlex.split(command, comments=True)[1:]) == 0, command
 
 
 @pytest.mark.parametrize("page", TEXTS)
