@@ -4,49 +4,50 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from epiframe import _precision
-from epiframe._declare import Delay, Flow, Output, Param, Schedule, State
 from epiframe._errors import ComputeError, EpiframeError, EpiframeWarning, InputError, warn
-from epiframe._hooks import hookimpl
+from epiframe._model._declare import Delay, Flow, Output, Param, Schedule, State
+from epiframe._plugins._hooks import hookimpl
 from epiframe._version import __version__
 
 if TYPE_CHECKING:
-    from epiframe._analysis import Analysis, analyse
-    from epiframe._batch import Batch
-    from epiframe._history import History
-    from epiframe._model import Model
-    from epiframe._plot import plot
-    from epiframe._registry import model
-    from epiframe._result import Result
-    from epiframe._sample import sample
-    from epiframe._simulate import simulate
-    from epiframe._solver import Problem, Solution, Solver
-    from epiframe._storage import load, save
-    from epiframe._sweep import sweep
-    from epiframe._system import System
+    from epiframe._analysis._analysis import Analysis, analyse
+    from epiframe._analysis._plot import plot
+    from epiframe._model._families import model
+    from epiframe._model._model import Model
+    from epiframe._model._system import System
+    from epiframe._results._result import Result
+    from epiframe._results._storage import save
+    from epiframe._solver._batch import Batch
+    from epiframe._solver._history import History
+    from epiframe._solver._simulate import simulate
+    from epiframe._solver._solver import Problem, Solution, Solver
+    from epiframe._sweep._load import load
+    from epiframe._sweep._sample import sample
+    from epiframe._sweep._sweep import sweep
     from epiframe._table import read_table
 
 _precision.use_float64()
 
 # These load on first use, so that `epiframe --help` need not wait for JAX and xarray.
 _LAZY = {
-    "Analysis": "_analysis",
-    "Batch": "_batch",
-    "History": "_history",
-    "Model": "_model",
-    "Problem": "_solver",
-    "Result": "_result",
-    "Solution": "_solver",
-    "Solver": "_solver",
-    "System": "_system",
-    "analyse": "_analysis",
-    "load": "_storage",
-    "model": "_registry",
-    "plot": "_plot",
+    "Analysis": "_analysis._analysis",
+    "Batch": "_solver._batch",
+    "History": "_solver._history",
+    "Model": "_model._model",
+    "Problem": "_solver._solver",
+    "Result": "_results._result",
+    "Solution": "_solver._solver",
+    "Solver": "_solver._solver",
+    "System": "_model._system",
+    "analyse": "_analysis._analysis",
+    "load": "_sweep._load",
+    "model": "_model._families",
+    "plot": "_analysis._plot",
     "read_table": "_table",
-    "sample": "_sample",
-    "save": "_storage",
-    "simulate": "_simulate",
-    "sweep": "_sweep",
+    "sample": "_sweep._sample",
+    "save": "_results._storage",
+    "simulate": "_solver._simulate",
+    "sweep": "_sweep._sweep",
 }
 
 __all__ = [

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Self
@@ -49,6 +49,23 @@ class PluginError(EpiframeError):
 
 class EpiframeWarning(UserWarning):
     """An answer may be wrong or incomplete."""
+
+
+class FailedRuns(str):
+    """The warning that some runs of a batch failed, with the `reason` for the first."""
+
+    reason: str
+
+    @classmethod
+    def of(cls, counts: Mapping[str, int], runs: int, coordinate: str, reason: str) -> Self:
+        """From the number of runs with each word of failure."""
+        words = ", ".join(f"{count} {word}" for word, count in counts.items())
+        warning = cls(
+            f"{sum(counts.values())} of {runs} runs failed ({words}) and are NaN; see the "
+            f"coordinate `{coordinate}`." + (f" The first: {reason}" if reason else "")
+        )
+        warning.reason = reason
+        return warning
 
 
 _records: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("records", default=())

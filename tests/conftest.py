@@ -6,7 +6,7 @@ import textwrap
 import pytest
 from hypothesis import settings
 
-from epiframe import _registry
+from epiframe._plugins import _registry
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

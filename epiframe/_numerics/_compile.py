@@ -6,19 +6,23 @@ call" makes XLA emit a single function instead. Such a kernel cannot call a libr
 sort, a host callback, a fast matrix product), so a program that needs one is compiled as usual.
 """
 
-import contextlib
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend import core
+
+from epiframe._numerics._programs import equations
+from epiframe._numerics._threads import in_threads
+
+try:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+except ImportError:  # Everything is then compiled as usual, and is only slower.
+    xla_metadata_call = None  # type: ignore[assignment]
 
 _LIBRARY_CALLS = frozenset(
     {
@@ -44,6 +48,8 @@ def compile_loop(
     """
     static = tuple(static_argnums)
     plain = jax.jit(function, static_argnums=static)
+    if xla_metadata_call is None:
+        return plain
     refused: set[tuple[Any, ...]] = set()
 
     @partial(jax.jit, static_argnums=static, compiler_options=_NO_LIBRARY_FUSIONS)
@@ -64,9 +70,8 @@ def compile_loop(
                 return fused(*arguments)[0]
             except jax.errors.JaxRuntimeError:
                 refused.add(key)
-            except ValueError as error:  # Inside another `jit`, with constant arguments.
-                if "compiler_options" not in str(error):
-                    raise
+            except ValueError:
+                pass  # Inside another `jit`, with constant arguments. Any other comes up again.
         return plain(*arguments)
 
     return compiled
@@ -95,7 +100,7 @@ def _as_one_kernel(program: core.ClosedJaxpr, arguments: list[Any]) -> tuple[Any
 
 
 def _fusable(jaxpr: core.Jaxpr) -> bool:
-    for equation in jaxpr.eqns:
+    for equation in equations(jaxpr):
         if equation.primitive.name in _LIBRARY_CALLS:
             return False
         if equation.primitive.name.startswith("scatter") and _shape(equation.invars[1])[:-1]:
@@ -105,8 +110,6 @@ def _fusable(jaxpr: core.Jaxpr) -> bool:
             left, result = _shape(equation.invars[0]), _shape(equation.outvars[0])
             if math.prod(result) * math.prod(left[k] for k in summed) > _LARGEST_PRODUCT:
                 return False
-        if not all(map(_fusable, core.jaxprs_in_params(equation.params))):
-            return False
     return True
 
 
@@ -147,9 +150,7 @@ def map_runs(
 
     # The first chunk runs alone, so that the kernel compiles once.
     tree = work(0)
-    if count > chunk:
-        with ThreadPoolExecutor(cores()) as pool:
-            list(pool.map(work, range(chunk, count, chunk)))
+    in_threads(work, range(chunk, count, chunk))
     return tree.unflatten(results)
 
 
@@ -173,9 +174,3 @@ def _chunk(function: Callable[..., Any], static: Any, shared: Any, runs: Any, ro
     shapes = run.eval_shape(rows)
     empty = jax.tree.map(lambda x: jax.numpy.zeros((len(runs[0]), *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(0, rows, store, empty)
-
-
-def cores() -> int:
-    with contextlib.suppress(AttributeError):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -1,17 +1,19 @@
 """The size of the terms that cancel in a function's value, which says when that value is 0.
 
 A running error bound: each operation passes on the sizes of its operands, weighted by the
-absolute values of its derivatives. Round-off in the result is about epsilon times the last size.
+absolute values of its derivatives. Round-off in the result is about epsilon times the last size
+(Higham, Accuracy and Stability of Numerical Algorithms, section 3.3).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
+from jax import lax
 
-from epiframe._numerics._pairs import Pairing
+from epiframe._numerics._programs import Equation, bind, called, interpret
 
 # Operations that only move or add numbers, and so do the same to sizes.
 _SUMS = frozenset(
@@ -21,12 +23,12 @@ _SUMS = frozenset(
         *("slice", "squeeze", "stack", "transpose", "scatter", "scatter-add", "split", "unstack"),
     }
 )
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_Sized = tuple[Any, Any]
 
 
 def term_sizes(function: Callable[[Any], Any], y: Any) -> jax.Array:
     """For each element of `function(y)`, the total size of the terms that make it up."""
-    _, (size,) = Pairing(_size, _inner, _apply).run(jax.make_jaxpr(function)(y), [y], [jnp.abs(y)])
+    ((_, size),) = interpret(jax.make_jaxpr(function)(y), [_sized(y)], _sized, _step)
     return jnp.where(jnp.isfinite(size), size, 0)
 
 
@@ -34,22 +36,20 @@ def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def _size(value: Any) -> Any:
-    return jax.lax.abs(value) if _is_float(value) else value
+def _sized(value: Any) -> _Sized:
+    return value, jax.lax.abs(value) if _is_float(value) else value
 
 
-def _inner(equation: Any) -> core.ClosedJaxpr | None:
-    key = _CALLS.get(equation.primitive.name)
-    return equation.params[key] if key else None
+def _step(equation: Equation, operands: list[_Sized]) -> list[_Sized]:
+    if (program := called(equation)) is not None:
+        return interpret(program, operands, _sized, _step)
+    found = _apply(equation, [value for value, _ in operands], [size for _, size in operands])
+    return list(zip(*found, strict=True))
 
 
-def _apply(equation: Any, values: list[Any], sizes: list[Any]) -> tuple[Any, Any]:
-    primitive, lax = equation.primitive, jax.lax
-
-    def run(*operands: Any) -> list[Any]:
-        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        return list(result) if primitive.multiple_results else [result]
-
+def _apply(equation: Equation, values: list[Any], sizes: list[Any]) -> tuple[Any, Any]:
+    primitive = equation.primitive
+    run = partial(bind, equation)
     results = run(*values)
     if not any(map(_is_float, results)):
         return results, results

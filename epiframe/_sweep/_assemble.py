@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe._storage import StorageError
+from epiframe._results._storage import StorageError
 from epiframe._sweep import _chunk, _warnings
 from epiframe._sweep._column import Column
 from epiframe._sweep._store import Store, chunk_path

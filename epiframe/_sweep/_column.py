@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe._loop import _PADDING
-from epiframe._storage import StorageError
+from epiframe._analysis._loop import _PADDING
+from epiframe._results._storage import StorageError
 from epiframe._sweep import _chunk
 from epiframe._sweep._blocks import Blocks
 from epiframe._sweep._store import chunk_path

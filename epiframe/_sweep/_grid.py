@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from epiframe._errors import InputError
-from epiframe._model import Model
-from epiframe._over import read_over
+from epiframe._model._model import Model
+from epiframe._model._over import read_over
 from epiframe._sweep._blocks import Blocks
 from epiframe._sweep._options import digest
 

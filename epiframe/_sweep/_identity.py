@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from epiframe._declare import Schedule
 from epiframe._errors import InputError, warn
-from epiframe._model import Model
-from epiframe._storage import StorageError
+from epiframe._model._declare import Schedule
+from epiframe._model._model import Model
+from epiframe._results._storage import StorageError
 from epiframe._sweep import _probes
 from epiframe._sweep._grid import Grid
 from epiframe._sweep._job import Job

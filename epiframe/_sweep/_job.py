@@ -4,7 +4,6 @@ import contextvars
 import functools
 import inspect
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +11,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe import _registry
-from epiframe._analysis import _bind, unwrap
-from epiframe._errors import ComputeError, EpiframeError, InputError, recording
-from epiframe._loop import _word
-from epiframe._model import Model
+from epiframe._analysis._analysis import unwrap
+from epiframe._analysis._loop import _word
+from epiframe._errors import ComputeError, EpiframeError, FailedRuns, InputError, recording
+from epiframe._model._model import Model
+from epiframe._model._options import bind_options
+from epiframe._model._time import read_output_times
 from epiframe._numerics._compile import in_batch
-from epiframe._simulate import simulate
+from epiframe._plugins import _registry
+from epiframe._solver._simulate import simulate
 from epiframe._sweep import _chunk
-from epiframe._time import read_output_times
 
 # A chunk is small enough to leave memory alone and cost little when lost, and large enough to
 # repay the making of a file. A vectorised analysis also has a cost for each call, and may spend
@@ -29,8 +29,6 @@ _CHUNK_BYTES = 32 << 20
 _VECTORISED_RUNS = (8192, 16_384)
 _LOOPED_RUNS = (1, 512)
 _FEWEST_CHUNKS = 16
-# The warning that `Result.finish` gives for a batch; a sweep gives one for all its chunks.
-_FAILURES = re.compile(r"\d+ of \d+ runs failed .*?`\.(?: The first: (.*))?", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,7 @@ class Job:
 
     def defaults(self) -> dict[str, Any]:
         """The options that were left out, with their values. Unknown options are refused."""
-        bound = _bind(self._signature, self.name, self.model, (), self.options)
+        bound = bind_options(self._signature, self.name, self.model, (), self.options)
         declared = self._signature.parameters
         return {
             key: value
@@ -104,7 +102,8 @@ class Job:
         status = _marker(ds, "status", tuple(region))
         words = ds[status].values if status else np.array(["ok"])
         failed = words[words != "ok"].tolist()
-        reasons = [match[1] or "" for match in map(_FAILURES.fullmatch, warnings) if match]
+        # A sweep gives one warning for the failures of all its chunks.
+        reasons = [text.reason for text in warnings if isinstance(text, FailedRuns)]
         notes = {
             "looped": self.looped,
             # An analysis that returns `status` as a variable of its own reports failures itself.
@@ -112,7 +111,9 @@ class Job:
             "found": _marker(ds, "found", tuple(region)),
             "failures": {word: failed.count(word) for word in dict.fromkeys(failed)},
             "reason": next(iter(reasons), ""),
-            "warnings": [text for text in warnings if not (failed and _FAILURES.fullmatch(text))],
+            "warnings": [
+                text for text in warnings if not (failed and isinstance(text, FailedRuns))
+            ],
         }
         if self.keep is not None:
             ds = self._kept(ds, tuple(region), notes["found"], len(failed) < words.size)

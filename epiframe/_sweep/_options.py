@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe._model import Model
+from epiframe._model._model import Model
 
 # Arrays are hashed this many elements at a time, so that a lazy one is never loaded whole.
 _SLAB = 1 << 20

@@ -19,8 +19,9 @@ import numpy as np
 from jax.extend import core
 
 from epiframe._errors import InputError
-from epiframe._model import Model
-from epiframe._system import System
+from epiframe._model._model import Model
+from epiframe._model._system import System
+from epiframe._numerics._programs import opened
 
 # Half the general points are near the model's own numbers, and half are decades away.
 _NEAR = _FAR = 32
@@ -162,11 +163,10 @@ def _constants_of_system(system: System) -> tuple[np.ndarray, ...]:
 
 def _constants_in(item: Any) -> Iterator[np.ndarray]:
     """Every array that is written into a program, at any depth."""
-    if isinstance(item, core.ClosedJaxpr):
-        yield from map(np.asarray, item.consts)
-        yield from _constants_in(item.jaxpr)
-    elif isinstance(item, core.Jaxpr):
-        for equation in item.eqns:
+    if (program := opened(item)) is not None:
+        jaxpr, constants = program
+        yield from map(np.asarray, constants)
+        for equation in jaxpr.eqns:
             yield from _constants_in([*equation.invars, *equation.params.values()])
     elif isinstance(item, core.Literal):
         yield np.asarray(item.val)

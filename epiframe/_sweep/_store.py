@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from epiframe._errors import InputError
-from epiframe._storage import StorageError
+from epiframe._results._storage import StorageError
 from epiframe._sweep._blocks import Blocks
 
 MANIFEST = "sweep.json"

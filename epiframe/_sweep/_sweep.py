@@ -14,8 +14,8 @@ from typing import Any
 import xarray as xr
 
 from epiframe._errors import InputError, warn
-from epiframe._model import Model, require_model
-from epiframe._sample import whole_number
+from epiframe._model._model import Model, require_model
+from epiframe._numerics._arguments import whole_number
 from epiframe._sweep import _cluster
 from epiframe._sweep._assemble import assemble
 from epiframe._sweep._blocks import Blocks
@@ -69,7 +69,7 @@ def sweep(
     if chunk_size is None:
         at_once = 1 if client is None else _cluster.capacity(client)
         chunk_size = job.chunk_size(math.prod(grid.shape), at_once)
-    blocks = Blocks.of_at_most(whole_number("chunk_size", chunk_size, 1), grid.dims, grid.shape)
+    blocks = Blocks.of_at_most(whole_number("`chunk_size`", chunk_size, 1), grid.dims, grid.shape)
     kept = _open(store, job, grid, blocks)
     finished = kept.finished()
     if len(finished) < len(kept.blocks):

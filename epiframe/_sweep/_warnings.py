@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from typing import Any
 
+from epiframe._errors import FailedRuns
 from epiframe._sweep._blocks import Blocks
 
 _NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]?\d+)?")
@@ -24,12 +25,8 @@ def merge(headers: list[dict[str, Any]], blocks: Blocks) -> list[str]:
         merged[_MOST_KINDS:] = [f"The chunks record {len(merged) - _MOST_KINDS} more warnings."]
     if failures:
         first = next(header for header in headers if header["failures"])
-        counts = ", ".join(f"{count} {word}" for word, count in failures.items())
-        merged.append(
-            f"{failures.total()} of {math.prod(blocks.shape)} runs failed ({counts}) and are NaN; "
-            f"see the coordinate `{first['status']}`."
-            + (f" The first: {first['reason']}" if first["reason"] else "")
-        )
+        runs = math.prod(blocks.shape)
+        merged.append(FailedRuns.of(failures, runs, first["status"], first["reason"]))
     return merged
 
 

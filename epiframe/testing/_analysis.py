@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from epiframe._analysis import analyse
-from epiframe._model import Model
-from epiframe._sweep import sweep
+from epiframe._analysis._analysis import analyse
+from epiframe._model._model import Model
+from epiframe._sweep._sweep import sweep
 from epiframe.testing._result import check_over, check_result, nudged, require_same
 
 

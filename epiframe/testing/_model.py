@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from epiframe import _registry
 from epiframe._errors import recording
-from epiframe._model import Model, require_model
-from epiframe._numerics import Steady, scatter, state_scale, term_sizes
-from epiframe._simulate import simulate
+from epiframe._model import _families
+from epiframe._model._model import Model, require_model
+from epiframe._model._steady import Steady
+from epiframe._numerics._round_off import term_sizes
+from epiframe._numerics._scatter import scatter
+from epiframe._solver._simulate import simulate
 from epiframe.testing._result import check_over, check_result, nudged, require
 
 _STATES_TRIED = 8
@@ -30,7 +32,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
         model: The model, or its name.
         time: Output times for the simulation. By default a short run, set by the rates.
     """
-    model = _registry.model(model) if isinstance(model, str) else model
+    model = _families.model(model) if isinstance(model, str) else model
     require_model(model)
     system, steady, theta, y0 = model.system, Steady(model.system), model.theta, model.start()
     names = np.array(system.states.names)
@@ -48,7 +50,8 @@ def check_model(model: Model | str, time: Any = None) -> None:
     )
     lower, upper = system.states.lower, system.states.upper
     shares = scatter(_STATES_TRIED, len(y0))
-    states = np.clip(y0 + state_scale(y0, lower, upper) * 0.1 * shares, lower, upper)
+    scale = np.where(y0 != 0, np.abs(y0), np.abs(y0).max() or 1.0).clip(max=upper - lower)
+    states = np.clip(y0 + scale * 0.1 * shares, lower, upper)
     drained, negative = jax.jit(jax.vmap(lambda y: _slips(steady, y, theta)))(states)
     refuse(
         drained.any(axis=0),

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe import plotting
-from epiframe._batch import Batch
-from epiframe._model import Model
-from epiframe._plot import plot
-from epiframe._storage import load, save
+from epiframe._analysis._plot import plot
+from epiframe._model._batch import Batch
+from epiframe._model._model import Model
+from epiframe._results import _plotting as plotting
+from epiframe._results._storage import save
+from epiframe._sweep._load import load
 
 # Two routes to one answer may differ by this share of its largest value, or by round-off round 0.
 _AGREEMENT, _NOTHING = 1e-5, 1e-9

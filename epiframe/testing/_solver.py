@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from epiframe import _registry
-from epiframe._batch import Batch
-from epiframe._declare import Delay, Flow, Schedule, State
 from epiframe._errors import ComputeError
-from epiframe._model import Model
-from epiframe._simulate import simulate
-from epiframe._solver import Solver
+from epiframe._model._declare import Delay, Flow, Schedule, State
+from epiframe._model._model import Model
+from epiframe._plugins import _registry
+from epiframe._solver._batch import Batch
+from epiframe._solver._simulate import simulate
+from epiframe._solver._solver import Solver, takes
 from epiframe.testing._result import require
 
 _TIMES = np.linspace(0, 2, 9)
@@ -41,7 +41,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     """
     method = _registry.find("solver", solver) if isinstance(solver, str) else solver
     require(isinstance(method, Solver), f"{solver!r} is not an instance of ef.Solver.")
-    cases = [case for case in _cases(method.stiff) if method.accepts(case.model.system)]
+    cases = [case for case in _cases(method.stiff) if takes(method, case.model.system)]
     require(cases, "The solver accepts no ordinary equation, fixed lag or chain.")
 
     def compare(got: Any, wanted: Any, what: str, allowed: float = accuracy) -> None:
@@ -60,7 +60,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
         compare(slope(model.theta)[:, 0], wanted, f"the derivative of {what}", 100 * accuracy)
 
     explosive = Model("blow_up", ["x"], rhs=lambda t, y, p: {"x": y.x**2}, initial={"x": 1})
-    if method.accepts(explosive.system):
+    if takes(method, explosive.system):
         try:
             simulate(explosive, [0, 2], solver=method, max_steps=_STEPS)
         except ComputeError:

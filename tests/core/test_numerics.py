@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epiframe._numerics import compile_loop, map_runs, solve_linear, term_sizes
+from epiframe.numerics import compile_loop, map_runs, solve_linear, term_sizes
 
 BODIES = {
     "elementwise": lambda y: jnp.tanh(y) + jnp.cumsum(y),

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import epiframe as ef
-from epiframe import _registry
+from epiframe._plugins import _registry
 from epiframe.testing import check_analysis, check_model, check_solver
 
 

@@ -12,13 +12,20 @@ PUBLIC = {
         Model Output Param Problem Result Schedule Solution Solver State System __version__
         analyse hookimpl load model plot read_table sample save simulate sweep warn
     """,
+    "epiframe.numerics": """
+        Expression Steady chain_rates compile_loop cores explicit_step factorised in_threads
+        map_runs next_step_size read_bounds require_memory scatter solve_linear term_sizes unroll
+        whole_number
+    """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",
     "epiframe_bifurcation": "bifurcation_curve continuation cycles",
     "epiframe_delay": "linear_chain",
     "epiframe_inference": "fit fitted sensitivity",
     "epiframe_outbreak": "outbreak",
-    "epiframe_stability": "basins equilibria linearise lyapunov phase_plane r0 threshold",
+    "epiframe_stability": """
+        SteadyStates basins equilibria linearise lyapunov phase_plane r0 threshold
+    """,
     "epiframe_viability": "policy viability",
 }
 PLUGINS = [entry.module for entry in distribution("epiframe").entry_points.select(group="epiframe")]

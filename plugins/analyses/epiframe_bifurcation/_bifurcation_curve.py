@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import whole_number
 
 from . import _plots
 from ._arclength import is_feasible, trace
-from ._inputs import Start, read_count, read_ranges, read_start
+from ._inputs import Start, read_ranges, read_start
 from ._loci import NO_FREQUENCY, UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
 from ._problem import Lost, Point, solve_point
 from ._setup import START_REACH, Guess, Setup, small_algebra
@@ -30,7 +31,7 @@ _SAME_START = 1e-3
 _WANTED = "a fold, transcritical, pitchfork or Hopf row of a diagram, as in ds.isel(point=k)"
 
 
-@ef.Analysis(plot=_plots.locus, rows="point")
+@ef.Analysis(plot=_plots.locus, rows="point", features=("lags", "chains"))
 @small_algebra()
 def bifurcation_curve(
     model: ef.Model,
@@ -57,14 +58,13 @@ def bifurcation_curve(
         `lyapunov_coefficient`, `reproduction_number`, `converged` and `end_reason`. The attribute
         `curve` says which kind it is.
     """
-    model.system.require_constant("bifurcation_curve")
     if not isinstance(params, Mapping) or len(params) != 2:
         raise ef.InputError(
             "`params` must map two parameters to their bounds, as in "
             f"{{'beta': (0, 1), 'gamma': (0.1, 0.5)}}, but is {params!r:.80}."
         )
     ranges, names = read_ranges(model, params, "params"), list(params)
-    max_points = read_count(max_points, "max_points", 1)
+    max_points = whole_number("`max_points`", max_points, 1)
     begun = read_start(model, start, names, ranges, _WANTED)
     kind = _kind_of_curve(begun)
 

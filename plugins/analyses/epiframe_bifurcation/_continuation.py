@@ -8,17 +8,18 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import whole_number
 
 from . import _plots
 from ._arclength import Branch
 from ._diagram import diagram
-from ._inputs import read_count, read_ranges, read_seeds
+from ._inputs import read_ranges, read_seeds
 from ._setup import Setup, small_algebra
 from ._steady import Equilibria
 from ._table import Table
 
 
-@ef.Analysis(plot=_plots.diagram, rows="point")
+@ef.Analysis(plot=_plots.diagram, rows="point", features=("lags", "chains"))
 @small_algebra()
 def continuation(
     model: ef.Model,
@@ -45,11 +46,10 @@ def continuation(
         `frequency`, `lyapunov_coefficient`, `reproduction_number`, `converged`, `end_reason`, and
         the eigenvalues along `mode`.
     """
-    model.system.require_constant("continuation")
     model.system.params.index(param)
     ranges = read_ranges(model, {param: bounds}, "bounds")
     values = read_seeds(seeds, *ranges[:, 0])
-    max_points = read_count(max_points, "max_points", 1)
+    max_points = whole_number("`max_points`", max_points, 1)
 
     setup, starts = Setup.from_search(model, param, ranges, values, within)
     branches: list[Branch] = []

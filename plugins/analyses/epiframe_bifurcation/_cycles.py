@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import whole_number
 from epiframe.plotting import named
 
 from . import _mesh, _plots
 from ._arclength import Branch, follow, is_feasible, shown, trace
-from ._inputs import Start, read_count, read_ranges, read_start
+from ._inputs import Start, read_ranges, read_start
 from ._loci import hopf_point
 from ._orbit_start import always_positive, doubled, nearest_orbit, next_cycle, stages_along
 from ._orbits import AT_HOPF, SMALL_ORBIT, Orbits
@@ -34,7 +35,7 @@ _WANTED = (
 )
 
 
-@ef.Analysis(plot=_plots.envelopes, rows="point")
+@ef.Analysis(plot=_plots.envelopes, rows="point", features=["chains"])
 @small_algebra()
 def cycles(
     model: ef.Model,
@@ -63,11 +64,12 @@ def cycles(
         `<name>_max` for each state and output, `converged` and `end_reason`; `multiplier_real` and
         `multiplier_imag` also along `mode`; the states and outputs also along `phase`.
     """
-    model.system.require_constant("cycles")
-    model.system.require_ordinary("cycles", allow_chains=True)
     model.system.params.index(param)
     ranges = read_ranges(model, {param: bounds}, "bounds")
-    phases, max_points = read_count(phases, "phases", 2), read_count(max_points, "max_points", 1)
+    phases, max_points = (
+        whole_number("`phases`", phases, 2),
+        whole_number("`max_points`", max_points, 1),
+    )
     if max_period is not None and not (
         isinstance(max_period, int | float | np.integer) and max_period > 0
     ):

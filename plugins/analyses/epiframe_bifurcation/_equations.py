@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from epiframe._numerics import Steady, contents, sampled_rates
+from epiframe.numerics import Steady, chain_rates
+from epiframe_stability import SteadyStates
 
 # A chain's mean is kept above this share of its usual value, so that a diagram can reach 0.
 SHORTEST_MEAN = 1e-12
@@ -92,16 +93,16 @@ class Equations:
         state, *pasts = z[:-count].reshape(-1, self.size)
         y = state[: system.states.size]
         rows = [system.rhs(0.0, y, theta, self._delayed(state, pasts, theta, constants))]
-        held = contents(self.steady, y, theta)
+        held = self.steady.contents(y, theta)
         for j, places, rate, passed in self._chains(theta, constants):
             stages = state[places]
-            before = jnp.concatenate([system.sources(0.0, y, theta)[j, None], stages[:-1]])
-            rows.append(rate * (before - stages / passed))
+            decay = self.steady.lags(theta)[1][j]
+            rows.append(chain_rates(stages, system.sources(0.0, y, theta)[j], rate, decay))
             surviving = passed ** np.arange(len(stages), 0, -1)
             held = held.at[len(y) + j].set(surviving @ stages / rate)
         if self.implied:
             start = constants.start if self.initial is None else self.start(theta)
-            change = held - contents(self.steady, start, theta)
+            change = held - self.steady.contents(start, theta)
             rows.append(self._weights(theta, constants) @ change - constants.shift)
         if self.lagged:
             rows.append(system.lags(theta)[0][np.array(self.lagged)])
@@ -111,8 +112,7 @@ class Equations:
         """The totals' weights, refitted to the rates so that JAX can differentiate them."""
         if not self.moving_weights:
             return constants.weights
-        pinned = np.zeros(len(constants.scale), bool)
-        samples = sampled_rates(self.steady, theta, constants.scale, pinned)
+        samples = SteadyStates(self.steady.system).sampled_rates(theta, constants.scale)
         others = np.setdiff1d(np.arange(samples.shape[1]), self.implied)
         sizes = jax.lax.stop_gradient(jnp.abs(samples).max(axis=0))[others]
         sizes = jnp.where(sizes > 0, sizes, 1.0)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import read_bounds, whole_number
 from epiframe.plotting import named
 
 
@@ -24,35 +25,17 @@ def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np
                 f"The parameter {name!r} is an array, and a diagram varies single numbers. Name "
                 f"one element, such as {layout.names[places.flat[0]]!r}."
             )
-        try:
-            lower, upper = (float(bound) for bound in np.asarray(bounds, float))
-        except (TypeError, ValueError):
-            raise ef.InputError(
-                f"`{argument}` needs two numbers (lower, upper) for {name!r}, not {bounds!r:.80}."
-            ) from None
-        if not (np.isfinite(upper - lower) and lower < upper):
-            raise ef.InputError(
-                f"`{argument}` for {name!r} is {bounds!r}, which is empty or not finite. "
-                "Give finite bounds (lower, upper) with lower < upper."
-            )
+        lower, upper = read_bounds(f"`{argument}` for {name!r}", bounds)
         for bound in (lower, upper):
             layout.check(name, bound)
         pairs.append((lower, upper))
     return np.array(pairs).T
 
 
-def read_count(value: Any, argument: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ef.InputError(
-            f"`{argument}` must be a whole number of at least {least}, but is {value!r:.80}."
-        )
-    return int(value)
-
-
 def read_seeds(seeds: Any, lower: float, upper: float) -> np.ndarray:
     """The parameter values at which to search for equilibria."""
     if np.ndim(seeds) == 0:
-        count = read_count(seeds, "seeds", 1)
+        count = whole_number("`seeds`", seeds, 1)
         if count == 1:
             return np.array([(lower + upper) / 2])
         values = np.linspace(lower, upper, count)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epiframe._numerics import scatter
+from epiframe.numerics import scatter
 
 from . import _mesh
 from ._field import Field

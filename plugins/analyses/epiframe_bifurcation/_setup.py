@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -13,24 +12,8 @@ import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 import epiframe as ef
-from epiframe._numerics import (
-    ROUND_OFF,
-    Steady,
-    check_transit,
-    disease_free,
-    find_slice,
-    limits_within,
-    linear,
-    map_runs,
-    next_generation,
-    reproduction_numbers,
-    sampling_scale,
-    scatter,
-    search,
-    spectra,
-    state_scale,
-    whole_region,
-)
+from epiframe.numerics import Steady, in_threads, map_runs, scatter
+from epiframe_stability import SteadyStates
 
 from . import _equations
 from ._equations import Constants, Equations
@@ -48,10 +31,6 @@ NOTHING = 1e-11
 # Starts of Newton's method at each seed of a small model. Its neighbours add theirs, in effect.
 STARTS = 32
 MOST_SINGULAR = 6
-# Starts for a disease-free state that a full search has found at other values of the parameters.
-FEW_STARTS = 4
-# Disease-free states this close are one; a conserved total's weights round at a hundredth of it.
-SAME_STATE = 1e-11
 # Scales are measured at this many points at most.
 SAMPLES = 16
 # Under a fixed lag, this many stable roots are watched beside the unstable ones.
@@ -92,7 +71,9 @@ class Setup:
     ) -> None:
         system = model.system
         self.model, self.names, self.bounds = model, list(names), bounds
-        self.steady, self.limits = Steady(system), limits_within(system.states, within)
+        self.steady = system.at_rest
+        self.finder = SteadyStates(system, within)
+        self.limits = self.finder.limits
         self.free = np.array([system.params.index(name) for name in names])
         self._modes = WATCHED_ROOTS
 
@@ -101,8 +82,7 @@ class Setup:
         if system.delays.size:  # Refuse a range that makes a lag negative.
             ef.Batch(model, dict(zip(names, bounds.T, strict=True))).theta  # noqa: B018
         theta, y0 = self.runs(lower + (upper - lower) * (0.1 + 0.8 * scatter(3, len(names))))
-        scale = state_scale(y0, *self.limits)
-        parts = find_slice(self.steady, theta, y0, scale)
+        parts, scale, sampling_scale = self.finder.totals(theta, y0)
         usual = int(np.argmin(parts.replaced.sum(axis=1)))
         self._slice, self._start_scale = parts.take([usual]), scale[usual]
         implied = np.flatnonzero(parts.replaced[usual])
@@ -128,7 +108,7 @@ class Setup:
             y0[0],
             weights,
             np.zeros(len(implied)),
-            sampling_scale(self.steady, parts, scale)[usual],
+            sampling_scale[usual],
         )
 
     def runs(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -144,15 +124,12 @@ class Setup:
         """The setup, and the equilibria at the parameter's `values` in a good order to trace."""
         self = cls(model, [param], bounds, within)
         theta, y0 = self.runs(values[:, None])
-        check_transit(self.steady, theta, y0)
-        region = whole_region(self.steady, theta, y0, tuple(self.limits))
         starts = STARTS * (1 if y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
-        # Any error in the other thread comes up again when the field is used.
-        with ThreadPoolExecutor(1) as pool:
-            if (structure := hash(self.equations)) not in _warm:
-                _warm.add(structure)
-                pool.submit(self._warm_up)
-            roots, unfinished = search(self.steady, region, y0, starts)
+        tasks: list[Callable[[], Any]] = [lambda: self.finder.search(theta, y0, starts)]
+        if (structure := hash(self.equations)) not in _warm:
+            _warm.add(structure)
+            tasks.append(self._warm_up)
+        roots, unfinished = in_threads(lambda task: task(), tasks)[0]
         if len(unfinished):
             ef.warn(
                 f"The search for equilibria was still finding new ones at {param} = "
@@ -191,11 +168,12 @@ class Setup:
     def _warm_up(self) -> None:
         """Do what a first call needs later on, while the search compiles on the other core."""
         z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
-        compile_ahead(self.equations, z, self.constants)
-        if self._has_r0():
-            run = self.constants.start[None], self.model.theta[None], self._start_scale[None]
-            with np.errstate(all="ignore"):
-                next_generation(self.steady, *run)
+        # Any error comes up again when the field is used.
+        with suppress(Exception), np.errstate(all="ignore"):
+            compile_ahead(self.equations, z, self.constants)
+            if self._has_r0():
+                start = self.constants.start[None]
+                self.finder.reproduction_numbers(self.model.theta[None], start, start)
         xr.Variable("x", z)  # xarray imports Dask for its first array, which takes half a second.
 
     def _has_r0(self) -> bool:
@@ -271,21 +249,7 @@ class Setup:
         """R0 at rows of values of the free parameters; NaN where the model has none."""
         if not self._has_r0():
             return np.full(len(params), np.nan)
-        theta, y0 = self.runs(params)
-        # Most parameters leave the disease-free state alone, and then one search serves all rows.
-        some = np.unique([*params.argmin(axis=0), *params.argmax(axis=0), len(params) // 3])
-        known = disease_free(self.steady, theta[some], y0[some])
-        if np.allclose(known.y, known.y[0], rtol=SAME_STATE, atol=ROUND_OFF * known.region.scale):
-            y, scale = (np.broadcast_to(a[0], y0.shape) for a in (known.y, known.region.scale))
-            return next_generation(self.steady, y, theta, scale).number
-        # Where those rows have one clear answer, a short search does for the rest.
-        doubtful = (known.status == "ambiguous").any()
-        free = disease_free(self.steady, theta, y0, None if doubtful else FEW_STARTS)
-        numbers = next_generation(self.steady, free.y, theta, free.region.scale).number
-        missed = free.status != "ok"
-        if missed.any() and not doubtful and (known.status == "ok").any():
-            numbers[missed] = reproduction_numbers(self.steady, theta[missed], y0[missed])
-        return numbers
+        return self.finder.reproduction_numbers(*self.runs(params))
 
     def spectrum(self, x: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
         """The eigenvalues at a steady state, and whether it is certain that none is missing."""
@@ -295,13 +259,11 @@ class Setup:
         theta = self.model.theta.copy()
         theta[self.free] = x[self.field.n :]
         y = (x[: self.field.n] * self.field.scale)[: len(self._start_scale)]
-        system, part = map_runs(linear, [self.steady], [], [y[None], theta[None]]), self._slice
+        part = self._slice
         if self.equations.moving_weights:
-            part = find_slice(
-                self.steady, theta[None], self.constants.start[None], self._start_scale[None]
-            )
+            part = self.finder.totals(theta[None], self.constants.start[None])[0]
         for _ in range(3):
-            (roots,), (complete,) = spectra(system, self.steady.stages, part, self._modes)
+            (roots,), (complete,) = self.finder.eigenvalues(y[None], theta[None], part, self._modes)
             roots = roots[~np.isnan(roots)]
             unstable = int((roots.real > 0).sum())
             self._modes = unstable + WATCHED_ROOTS

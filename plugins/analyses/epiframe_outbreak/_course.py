@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import map_runs
+from epiframe.numerics import map_runs
 from epiframe_outbreak._peak import locate
 
 SAMPLES = 401

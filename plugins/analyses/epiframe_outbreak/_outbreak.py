@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import require_memory
+from epiframe.numerics import require_memory
 from epiframe_outbreak._course import SAMPLES, follow
 
 # Tighter than a simulation's default, because the top of a peak is flat.
@@ -15,7 +15,7 @@ _RTOL = 1e-11
 _MAX_STEPS = 400_000
 
 
-@ef.Analysis()
+@ef.Analysis(features=("lags", "chains", "varying"))
 def outbreak(
     model: ef.Model,
     *,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import map_runs
+from epiframe.numerics import map_runs
 
 _STENCIL = 8
 # Roots of two interpolants of the rate must agree to this share of the time, or the run zooms in.

@@ -9,9 +9,19 @@ from epiframe_stability._linearise import linearise
 from epiframe_stability._lyapunov import lyapunov
 from epiframe_stability._phase_plane import phase_plane
 from epiframe_stability._r0 import r0
+from epiframe_stability._steady_states import SteadyStates
 from epiframe_stability._threshold import threshold
 
-__all__ = ["basins", "equilibria", "linearise", "lyapunov", "phase_plane", "r0", "threshold"]
+__all__ = [
+    "SteadyStates",
+    "basins",
+    "equilibria",
+    "linearise",
+    "lyapunov",
+    "phase_plane",
+    "r0",
+    "threshold",
+]
 
 
 @ef.hookimpl

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import Steady, limits_within, whole_region
 from epiframe_stability import _plots
 from epiframe_stability._equilibria import Table, add_table, find
+from epiframe_stability._limits import limits_within
+from epiframe_stability._newton import whole_region
 
 # The first horizon in e-folds of the slowest mode; each further round is three times as long.
 _E_FOLDS, _ROUNDS = 20, 5
@@ -20,7 +21,7 @@ _ARRIVED, _ARRIVED_BESIDE = 1e-5, 1e-2
 _LOOKS = np.append(0, np.linspace(0.5, 1, 12) ** 0.9)
 
 
-@ef.Analysis(plot=_plots.basins, plot_over=_plots.basins)
+@ef.Analysis(plot=_plots.basins, plot_over=_plots.basins, features=("lags", "chains"))
 def basins(
     model: ef.Model,
     *,
@@ -41,7 +42,6 @@ def basins(
         equilibria, for each start if parameters or conserved totals may differ between starts.
     """
     system = model.system
-    system.require_constant("basins")
     if horizon is not None and not (
         isinstance(horizon, int | float | np.integer) and 0 < horizon < np.inf
     ):
@@ -49,7 +49,7 @@ def basins(
     batch, bounds, steady = (
         ef.Batch(model, over),
         tuple(limits_within(system.states, within)),
-        Steady(system),
+        system.at_rest,
     )
     region = whole_region(steady, batch.theta, batch.y0)
     shared = (batch.theta == model.theta).all() and not region.part.replaced.any()

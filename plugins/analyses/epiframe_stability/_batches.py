@@ -9,17 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from epiframe._numerics import (
-    Region,
-    Roots,
-    Steady,
-    add_roots,
-    join,
-    merge,
-    newton,
-    search,
-    whole_region,
-)
+from epiframe.numerics import Steady
+from epiframe_stability._newton import Region, newton, whole_region
+from epiframe_stability._roots import Roots, add_roots, join, merge
+from epiframe_stability._search import search
 
 _PILOT_RUNS, _PILOT_STARTS, _PILOT_FROM = 32, 192, 256
 _NEIGHBOURS, _MOST_PASSES = 4, 6

@@ -4,16 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiframe._numerics import (
-    ROUND_OFF,
-    Region,
-    Roots,
-    Steady,
-    linear,
-    map_runs,
-    scatter,
-    spectra,
-)
+from epiframe.numerics import Steady, map_runs, scatter
+from epiframe_stability._newton import ROUND_OFF, Region
+from epiframe_stability._roots import Roots
+from epiframe_stability._spectrum import linear, spectra
 
 LARGEST_HURWITZ = 10
 """Above this many states the determinants overflow or drown in round-off."""

@@ -6,17 +6,9 @@ An isolated one comes back; on a continuum the push sticks, and the point can sl
 
 import numpy as np
 
-from epiframe._numerics import (
-    Region,
-    Roots,
-    Steady,
-    balanced,
-    derivatives,
-    examine,
-    join,
-    newton,
-    scatter,
-)
+from epiframe.numerics import Steady, scatter
+from epiframe_stability._newton import Region, newton
+from epiframe_stability._roots import Roots, balanced, derivatives, examine, join
 
 # Singular values of the balanced Jacobian below this span its null space.
 _NULL = 1e-6

@@ -1,31 +1,26 @@
 """The analysis `equilibria`."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import (
-    Region,
-    Steady,
-    check_transit,
-    cores,
-    limits_within,
-    require_memory,
-    search,
-    whole_region,
-)
+from epiframe.numerics import Steady, in_threads, require_memory, whole_number
 from epiframe_stability import _plots
 from epiframe_stability._batches import enough_starts, recheck, share
 from epiframe_stability._classify import classify
 from epiframe_stability._continuum import collapse
+from epiframe_stability._limits import limits_within
+from epiframe_stability._newton import Region, whole_region
+from epiframe_stability._search import search
+from epiframe_stability._transit import check_transit
 
 # Starts in the first round. A few runs of a small model get the most, since they are cheap.
 _FEWEST_STARTS, _MOST_STARTS, _STARTS_IN_ALL = 8, 2048, 400_000
 _VALUES_AT_ONCE, _RUNS_AT_ONCE, _MOST_BLOCKS = 4_000_000, 1280, 4
+_LARGEST_OPTION = 10**6
 
 
 class Table(NamedTuple):
@@ -45,7 +40,12 @@ class Table(NamedTuple):
         return Table(*(column[rows] for column in self))
 
 
-@ef.Analysis(plot=_plots.equilibria, plot_over=_plots.equilibria_over, rows="equilibrium")
+@ef.Analysis(
+    plot=_plots.equilibria,
+    plot_over=_plots.equilibria_over,
+    rows="equilibrium",
+    features=("lags", "chains"),
+)
 def equilibria(
     model: ef.Model,
     *,
@@ -67,12 +67,10 @@ def equilibria(
         Along `equilibrium`: the states and outputs, `stable`, `kind`, `disease_free`, `residual`,
         `hurwitz` (along `order`), and `eigenvalue_real` and `eigenvalue_imag` (along `mode`).
     """
-    model.system.require_constant("equilibria")
-    for name, value in (("starts", 8 if starts is None else starts), ("modes", modes)):
-        if not isinstance(value, int | np.integer) or not 1 <= value <= 10**6:
-            raise ef.InputError(f"`{name}` must be a whole number from 1 up, but is {value!r}.")
+    starts = None if starts is None else whole_number("`starts`", starts, 1, _LARGEST_OPTION)
+    modes = whole_number("`modes`", modes, 1, _LARGEST_OPTION)
     batch, bounds = ef.Batch(model, over), tuple(limits_within(model.system.states, within))
-    table = find(Steady(model.system), batch.theta, batch.y0, bounds, starts, modes)
+    table = find(model.system.at_rest, batch.theta, batch.y0, bounds, starts, modes)
     result = ef.Result(batch)
     rows = [add_table(result, model.system, table, bool(batch.sizes))]
     modes_ = result.axis("mode", np.arange(table.eigenvalues.shape[2]), "mode, rightmost first")
@@ -130,8 +128,7 @@ def find(
         return piece and (piece[0] + first, *piece[1:]), unfinished
 
     # One block's bookkeeping in NumPy overlaps another's Newton steps.
-    with ThreadPoolExecutor(min(cores(), _MOST_BLOCKS)) as pool:
-        done = list((pool.map if count > block else map)(work, range(0, count, block)))
+    done = in_threads(work, range(0, count, block), _MOST_BLOCKS)
     pieces, unfinished = [piece for piece, _ in done if piece], sum(n for _, n in done)
     table = _pad(pieces, count, size, steady.system.outputs.size)
     if unfinished:

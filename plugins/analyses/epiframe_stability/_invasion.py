@@ -8,20 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import (
-    DiseaseFree,
-    Slice,
-    Steady,
-    contents,
-    derivatives,
-    disease_free,
-    find_slice,
-    map_runs,
-    moving_slice,
-    next_generation,
-    residual,
-    whole_region,
-)
+from epiframe.numerics import Steady, map_runs
+from epiframe_stability._disease_free import DiseaseFree, disease_free
+from epiframe_stability._invariants import Slice, find_slice, moving_slice, residual
+from epiframe_stability._newton import whole_region
+from epiframe_stability._next_generation import next_generation
+from epiframe_stability._roots import derivatives
 
 _REASONS = {
     "no_disease_free": (
@@ -72,7 +64,6 @@ class Invasion(NamedTuple):
 def read_at(model: ef.Model, who: str, at: Any) -> np.ndarray | None:
     """Check that R0 makes sense for the model, and read the state that the user chose."""
     model.system.require_infections(who)
-    model.system.require_constant(who)
     y = None if at is None else model.system.states.pack(at, "at")
     if y is not None and (sick := np.flatnonzero(model.system.infected & (y != 0))).size:
         name = model.system.states.names[sick[0]]
@@ -149,7 +140,7 @@ def along_branch(
 
     `state(theta)` is the disease-free state, exact to first order in the parameters.
     """
-    steady, (_, part, _, _, scale) = Steady(model.system), free.region
+    steady, (_, part, _, _, scale) = model.system.at_rest, free.region
     size = free.y.shape[1]
     conserving = bool((part.replaced & ~steady.system.infected).any())
     drift = np.zeros((len(theta), size if conserving else 0, theta.shape[1]))
@@ -195,7 +186,7 @@ def _with_state(
             pivots = part._replace(replaced=part.replaced & (pinned | ~infected))
             weights = moving_slice(steady, other, pivots, scale, pinned)
             weights = jnp.where(infected[:, None], part.weights, weights)
-            held = contents(steady, start + drift @ (other - theta), other)
+            held = steady.contents(start + drift @ (other - theta), other)
             moved = Slice(part.replaced, weights, jnp.where(infected, 0, weights @ held))
         change = residual(steady, y, other, moved)
         return y - jnp.linalg.solve(jacobian, change - jax.lax.stop_gradient(change))

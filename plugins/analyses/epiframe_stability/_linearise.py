@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import Steady, derivatives, linear, map_runs, whole_region
+from epiframe.numerics import map_runs
+from epiframe_stability._newton import whole_region
+from epiframe_stability._roots import derivatives
+from epiframe_stability._spectrum import linear
 
 # Rates this small beside their terms allow for an equilibrium typed to a few digits.
 _AT_REST = 1e-4
@@ -22,7 +25,7 @@ def linearise(model: ef.Model, at: Any) -> ef.Model:
     """
     batch, system = ef.Batch(model), model.system
     system.require_constant("linearise")
-    steady, point = Steady(system), system.states.pack(at, "at")[None]
+    steady, point = system.at_rest, system.states.pack(at, "at")[None]
     value, _, terms = derivatives(steady, whole_region(steady, batch.theta, point), point)
     if len(moving := np.flatnonzero(~(np.abs(value) <= _AT_REST * terms)[0])):
         raise ef.InputError(

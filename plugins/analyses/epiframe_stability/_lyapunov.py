@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import term_sizes
+from epiframe.numerics import term_sizes
 from epiframe_stability._options import read_grid
 from epiframe_stability._section import nodes, section
 
@@ -18,7 +18,7 @@ from epiframe_stability._section import nodes, section
 _ZERO = 1e-11
 
 
-@ef.Analysis()
+@ef.Analysis(features=())
 def lyapunov(
     model: ef.Model, function: Callable[[Any, Any, Any], Any], grid: Mapping[str, Any]
 ) -> xr.Dataset:
@@ -35,8 +35,6 @@ def lyapunov(
         `conserved`, which pass over nodes where either is not finite.
     """
     system = model.system
-    system.require_constant("lyapunov")
-    system.require_ordinary("lyapunov")
     axes, candidate = read_grid(system, grid), system.function(function, "`function`")
     if shape := jax.eval_shape(candidate, 0.0, model.start(), model.theta).shape:
         raise ef.InputError(f"`function` must give one number, but gives shape {shape}. Sum it.")

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import Slice, Steady, newton
 from epiframe_stability import _plots
 from epiframe_stability._equilibria import add_table, find
+from epiframe_stability._invariants import Slice
+from epiframe_stability._newton import newton
 from epiframe_stability._options import read_grid
 from epiframe_stability._section import Section, nodes, section
 
@@ -20,7 +21,7 @@ _OFFSET, _LONGEST = 1e-6, 12.0
 _VERTICES, _MOST_STEPS = 400, 3000
 
 
-@ef.Analysis(plot=_plots.phase_plane, rows="equilibrium")
+@ef.Analysis(plot=_plots.phase_plane, rows="equilibrium", features=())
 def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "start") -> xr.Dataset:
     """The flow in the plane of two states.
 
@@ -36,8 +37,6 @@ def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "star
         as `equilibrium_<state>`.
     """
     system = model.system
-    system.require_constant("phase_plane")
-    system.require_ordinary("phase_plane")
     axes = read_grid(system, grid)
     if len(axes) != 2:
         raise ef.InputError(f"A phase plane needs a `grid` of two states, but got {list(axes)}.")
@@ -59,7 +58,7 @@ def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "star
 
     bounds = system.states.lower.copy(), system.states.upper.copy()
     bounds[0][plane.axes], bounds[1][plane.axes] = points[0, 0], points[-1, -1]
-    table = find(Steady(system), model.theta[None], plane.origin[None], bounds).take(0)
+    table = find(system.at_rest, model.theta[None], plane.origin[None], bounds).take(0)
     saddles = table.y[(table.kind == "saddle") & faithful][:, plane.axes]
 
     result = ef.Result(model)
@@ -102,7 +101,7 @@ def _field(model: ef.Model, plane: Section, steady: bool, points: np.ndarray) ->
         part.weights[:, plane.axes] = np.eye(states.shape[1])[plane.axes]
         free = np.full(states.shape, np.inf)
         region = region._replace(part=part, lower=-free, upper=free)
-        states = newton(Steady(model.system), region, states[:, None])[:, 0]
+        states = newton(model.system.at_rest, region, states[:, None])[:, 0]
         # Below its bound, a state would have come to rest only by passing through infinity.
         below = states < model.system.states.lower - _OFFSET * region.scale
         states[:, plane.held] = np.where(below, np.nan, states)[:, plane.held]

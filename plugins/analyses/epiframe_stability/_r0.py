@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import Steady, require_memory, split
+from epiframe.numerics import Steady, require_memory
 from epiframe_stability import _plots
 from epiframe_stability._invasion import (
     along_branch,
@@ -19,12 +19,13 @@ from epiframe_stability._invasion import (
     refuse_alone,
     warn_if_oscillating,
 )
+from epiframe_stability._next_generation import split
 
 # The relative step of a central difference, which leaves about nine digits.
 _STEP = 1e-5
 
 
-@ef.Analysis(plot=_plots.r0, plot_over=_plots.r0_over)
+@ef.Analysis(plot=_plots.r0, plot_over=_plots.r0_over, features=("lags", "chains"))
 def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
@@ -40,7 +41,7 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     chosen, batch, system = read_at(model, "r0", at), ef.Batch(model, over), model.system
     needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
     require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
-    invasion = invade(Steady(system), batch.theta, batch.y0, chosen)
+    invasion = invade(system.at_rest, batch.theta, batch.y0, chosen)
     reason = refuse_alone(batch, invasion, invasion.status)
     warn_if_oscillating(invasion)
 
@@ -75,7 +76,7 @@ def _differences(batch: ef.Batch, run: int, at: np.ndarray | None) -> np.ndarray
     theta, steps = batch.theta[run], _STEP * np.abs(batch.theta[run])
     thetas = np.concatenate([theta + np.diag(steps), theta - np.diag(steps)])
     y0 = moved_start(batch.model, theta, batch.y0[run], thetas)
-    above, below = np.split(invade(Steady(batch.model.system), thetas, y0, at).number, 2)
+    above, below = np.split(invade(batch.model.system.at_rest, thetas, y0, at).number, 2)
     slopes = (above - below) / (2 * np.where(steps > 0, steps, 1))
     if names := np.array(batch.model.system.params.names)[np.isnan(slopes)].tolist():
         ef.warn(f"R0 has no derivative in {', '.join(names)}, so that elasticity is NaN.")

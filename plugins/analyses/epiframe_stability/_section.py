@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import Region, Steady, require_memory, whole_region
+from epiframe.numerics import require_memory
+from epiframe_stability._newton import Region, whole_region
 
 
 class Section(NamedTuple):
@@ -29,7 +30,7 @@ def section(model: ef.Model, grid: Mapping[str, np.ndarray]) -> Section:
     """The other states follow from the conserved totals if those fix them all, or else are held."""
     system, start = model.system, np.array(model.start())
     axes = np.array([int(system.states.index(name)) for name in grid])
-    region = whole_region(Steady(system), model.theta[None], start[None])
+    region = whole_region(system.at_rest, model.theta[None], start[None])
     weights = region.part.weights[0, region.part.replaced[0]]
     others = np.setdiff1d(np.arange(len(start)), axes)
     basis = np.eye(len(start))[axes]

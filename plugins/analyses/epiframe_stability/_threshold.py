@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import Steady, residual
+from epiframe.numerics import Steady, read_bounds
+from epiframe_stability._invariants import residual
 from epiframe_stability._invasion import (
     along_branch,
     invade,
@@ -29,7 +30,7 @@ _SAMPLES = 32
 _CROSSING, _DEGENERATE = 1e-8, 1e-9
 
 
-@ef.Analysis()
+@ef.Analysis(features=("lags", "chains"))
 def threshold(
     model: ef.Model, param: str, bounds: tuple[float, float], *, at: Any = None, over: Any = None
 ) -> xr.Dataset:
@@ -49,7 +50,7 @@ def threshold(
 
     chosen, batch, system = read_at(model, "threshold", at), ef.Batch(model, over), model.system
     place, grid = _read_search(batch, param, bounds)
-    steady, runs = Steady(system), np.arange(batch.size)
+    steady, runs = system.at_rest, np.arange(batch.size)
 
     def setting(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta = batch.theta[rows]
@@ -120,12 +121,7 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
         )
     if np.ptp(batch.theta[:, place]):
         raise ef.InputError(f"{param!r} is the parameter to search, so `over` cannot vary it too.")
-    try:
-        low, high = map(float, bounds)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < high:
-        raise ef.InputError(f"`bounds` must be (lo, hi) with lo below hi, but is {bounds!r:.80}.")
+    low, high = read_bounds("`bounds`", bounds)
     params.check(param, [low, high], (2,))
     even = np.linspace(low, high, _SAMPLES + 1)
     steps: Any = np.geomspace(max(low, 1e-9 * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe._numerics import require_memory
+from epiframe.numerics import require_memory
 from epiframe_viability import _inputs
 from epiframe_viability._grid import Array
 from epiframe_viability._plot import plot_kernel
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 FAILURES = 0.1
 
 
-@ef.Analysis(plot=plot_kernel, plot_over=plot_kernel)
+@ef.Analysis(plot=plot_kernel, plot_over=plot_kernel, features=())
 def viability(
     model: ef.Model,
     *,
@@ -54,8 +54,6 @@ def viability(
         where that is at most 0; and `policy_<control>`. Also the kernel's `volume` and `extent`,
         and the checks `safe_share`, `converged` and `leaves_grid`.
     """
-    model.system.require_ordinary("viability")
-    model.system.require_constant("viability")
     horizon, discount = _inputs.read_settings(scheme, horizon, discount)
     axes = _inputs.read_axes(model, grid)
     levers = _inputs.read_controls(model, controls)

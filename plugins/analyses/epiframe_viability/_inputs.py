@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
+from epiframe.numerics import read_bounds
 from epiframe_viability._grid import Array
 
 SCHEMES = ("semi_lagrangian", "weno5", "comparison")
@@ -101,21 +102,17 @@ def read_controls(model: ef.Model, controls: Any) -> Controls:
     rows: dict[int, tuple[float, float]] = {}
     for name, bounds in _mapping(controls, "controls", "{parameter: (low, high)}").items():
         places = params.index(name)
+        given = (
+            [params.arrange(name, end) for end in bounds]
+            if isinstance(bounds, tuple | list)
+            else bounds
+        )
+        what = f"The bounds in controls[{name!r}]"
+        low, high = read_bounds(what, given, shape=places.shape, strict=False)
         try:
-            low, high = bounds
-        except (TypeError, ValueError):
-            raise ef.InputError(
-                f"controls[{name!r}] must be a pair (low, high), but is {bounds!r:.80}."
-            ) from None
-        try:
-            low, high = params.check(name, low), params.check(name, high)
+            params.check(name, [low, high], (2,))
         except ef.InputError as error:
             raise ef.InputError(f"controls[{name!r}] is {bounds!r:.80}. {error}") from None
-        if (low > high).any():
-            raise ef.InputError(
-                f"The bounds in controls[{name!r}] are reversed: {bounds!r:.80}. "
-                "Give (low, high), the lower first."
-            )
         for place, *pair in zip(places.flat, low.flat, high.flat, strict=True):
             if place in rows:
                 raise ef.InputError(f"controls gives {params.names[place]!r} twice. Leave one out.")

@@ -16,7 +16,7 @@ from epiframe_viability._jit import inlined, loop
 from epiframe_viability._lanes import Outcome
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
-from epiframe_viability._threads import Team, slab_count, split
+from epiframe_viability._threads import each, slab_count, split
 
 # Cells. How far the nodes of an invariant face are moved inside; see `Problem.faces`.
 NUDGE = 1e-3
@@ -168,8 +168,7 @@ def outlook(problem: Problem, moves: Moves, margin: Array, nodes: Array) -> Arra
     grid, count = problem.grid, len(nodes)
     found = np.empty((len(moves.strayed), count), np.float32)
     shared = (moves.table, margin.astype(np.float32), grid.last, grid.strides, nodes, found)
-    with Team() as team:
-        team.each(_look, [(*shared, *part) for part in split(count, slab_count(count))])
+    each(_look, [(*shared, *part) for part in split(count, slab_count(count))])
     return found
 
 

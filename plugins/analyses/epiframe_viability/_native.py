@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from epiframe_viability._formulas import CannotUnroll, Formula, unroll
+from epiframe.numerics import Expression, unroll
 from epiframe_viability._grid import Array
 from epiframe_viability._jit import loop
 
@@ -41,9 +41,7 @@ class Native:
     def __init__(self, function: Callable[[Any], Any], inputs: int) -> None:
         self.failure: BaseException | None = None
         self._code: Any  # Whatever owns the entries must live as long as they do.
-        try:
-            formulas = unroll(function, inputs)
-        except CannotUnroll:
+        if (formulas := unroll(function, inputs)) is None:
             self.width = JAX_WIDTH
             self.outputs = jax.eval_shape(function, np.zeros(inputs)).size
             parts = (function, lambda x: function(x)[-1:])
@@ -117,7 +115,7 @@ def _in_blocks(entry: int, width: int, points: Array, results: Array) -> None:
                 results[row, first + lane] = outputs[row, lane]
 
 
-def _compile(functions: dict[str, Sequence[Formula | float]]) -> Any:
+def _compile(functions: dict[str, Sequence[Expression]]) -> Any:
     declarations: set[str] = set()
     bodies = [_Writer(declarations).function(*item) for item in functions.items()]
     llvm.initialize_native_target()
@@ -131,15 +129,19 @@ def _compile(functions: dict[str, Sequence[Formula | float]]) -> Any:
     return engine
 
 
+def _constant(number: float) -> str:
+    return "<" + ", ".join([f"double 0x{struct.pack('>d', number).hex()}"] * _PACK) + ">"
+
+
 class _Writer:
     """Writes one entry in LLVM's assembly: a loop over packs of points, without branches."""
 
     def __init__(self, declarations: set[str]) -> None:
         self.declarations = declarations
         self.lines: list[str] = []
-        self.names: dict[Formula, str] = {}
+        self.names: dict[Expression, str] = {}
 
-    def function(self, name: str, formulas: Sequence[Formula | float]) -> str:
+    def function(self, name: str, formulas: Sequence[Expression]) -> str:
         for row, formula in enumerate(formulas):
             value, place = self.value(formula), self.place("%outputs", row)
             self.lines.append(f"store {_VECTOR} {value}, ptr {place}, align 8")
@@ -165,14 +167,12 @@ class _Writer:
         start = self.let(f"getelementptr double, ptr {array}, i64 {row * NATIVE_WIDTH}")
         return self.let(f"getelementptr double, ptr {start}, i64 %lane")
 
-    def value(self, formula: Formula | float) -> str:
-        if not isinstance(formula, Formula):
-            return "<" + ", ".join([f"double 0x{struct.pack('>d', formula).hex()}"] * _PACK) + ">"
+    def value(self, formula: Expression) -> str:
         # A stack of our own, since a long sum is deeper than Python's.
         waiting = [formula]
         while waiting:
             top = waiting[-1]
-            unnamed = [x for x in top.operands if isinstance(x, Formula) and x not in self.names]
+            unnamed = [x for x in top.operands if x not in self.names]
             waiting.extend(unnamed)
             if not unnamed and waiting.pop() not in self.names:
                 self.names[top] = self.operation(top)
@@ -181,18 +181,21 @@ class _Writer:
     def select(self, condition: str, yes: str, no: str) -> str:
         return self.let(f"select <{_PACK} x i1> {condition}, {_VECTOR} {yes}, {_VECTOR} {no}")
 
-    def operation(self, formula: Formula) -> str:
+    def operation(self, formula: Expression) -> str:
         name, let = formula.operation, self.let
+        if name == "number":
+            return _constant(formula.options["value"])
         if name == "input":
-            return let(f"load {_VECTOR}, ptr {self.place('%inputs', *formula.operands)}, align 8")
+            place = self.place("%inputs", formula.options["index"])
+            return let(f"load {_VECTOR}, ptr {place}, align 8")
         x = [self.value(operand) for operand in formula.operands]
         if name in _ARITHMETIC:
             return let(f"{_ARITHMETIC[name]} {_VECTOR} {x[0]}, {x[1]}")
         if name in _COMPARISONS:
             holds = let(f"fcmp {_COMPARISONS[name]} {_VECTOR} {x[0]}, {x[1]}")
-            return self.select(holds, self.value(1.0), self.value(0.0))
+            return self.select(holds, _constant(1.0), _constant(0.0))
         if name == "select":
-            return self.select(let(f"fcmp une {_VECTOR} {x[0]}, {self.value(0.0)}"), x[2], x[1])
+            return self.select(let(f"fcmp une {_VECTOR} {x[0]}, {_constant(0.0)}"), x[2], x[1])
         if name in ("max", "min"):
             wins = let(f"fcmp {'ogt' if name == 'max' else 'olt'} {_VECTOR} {x[0]}, {x[1]}")
             is_nan = let(f"fcmp uno {_VECTOR} {x[0]}, {x[0]}")

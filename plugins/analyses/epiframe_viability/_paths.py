@@ -11,7 +11,7 @@ from epiframe_viability._grid import Array
 from epiframe_viability._lanes import Outcome, run_lanes
 from epiframe_viability._problem import Problem
 from epiframe_viability._runge_kutta import Block, Rules
-from epiframe_viability._threads import Team, split, workers
+from epiframe_viability._threads import each, split, workers
 
 # Cells. The error allowed in one step; the estimate is of third order and the step of fourth.
 TOLERANCE = 0.01
@@ -98,10 +98,9 @@ def follow(
     def work(first: int, stop: int) -> None:
         run_lanes(*shared, Block.empty(grid.ndim, held, field.width), first, stop)
 
-    with Team() as team:
-        # A few paths are still worth sharing out, since they may be long.
-        tasks = max(count // (ROUNDS * field.width), min(count // (2 * field.width), workers()))
-        team.each(work, split(count, tasks))
+    # A few paths are still worth sharing out, since they may be long.
+    tasks = max(count // (ROUNDS * field.width), min(count // (2 * field.width), workers()))
+    each(work, split(count, tasks))
     field.raise_failure()
     paths.peak[:] = problem.snapped(paths.peak)
     return paths

@@ -17,7 +17,7 @@ from epiframe_viability._jit import loop
 from epiframe_viability._moves import FINAL, Moves, afterwards
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
-from epiframe_viability._threads import Team, slab_count, split
+from epiframe_viability._threads import each, slab_count, split
 
 # Of a margin, or of their scale: a few roundings of single precision. A slow approach changes the
 # margin little in one sweep, so nothing looser will do.
@@ -38,24 +38,23 @@ def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bo
     # Each thread reads the others' slabs as they were before the sweep, so results repeat exactly.
     copies = np.tile(bounds.min(axis=1), (len(slabs), 1))
     shared = (moves.table, bounds, grid.last, grid.strides, problem.scale)
-    with Team() as team:
-        for sweep in range(SWEEPS_PER_NODE * max(grid.shape)):
-            tasks = [
-                (*shared, sweep % 2 == 1, copy, nodes[first:stop])
-                for copy, (first, stop) in zip(copies, slabs, strict=True)
-            ]
-            change = max(team.each(_sweep, tasks))
-            for copy, (first, stop) in zip(copies, slabs, strict=True):
-                copies[:, first:stop] = copy[first:stop].copy()
-            progress(f"sweep {sweep + 1}, change {change:.0e}")
-            if change <= CONVERGED:
-                break
-            if (sweep + 1) % ROUND == 0:
-                core = _core(moves, bounds, grid)
-                for extra in range(ROUND * grid.size // max(len(core), FEW)):
-                    if _sweep(*shared, extra % 2 == 1, copies[0], core) <= CONVERGED / 5:
-                        break
-                copies[1:] = copies[0]
+    for sweep in range(SWEEPS_PER_NODE * max(grid.shape)):
+        tasks = [
+            (*shared, sweep % 2 == 1, copy, nodes[first:stop])
+            for copy, (first, stop) in zip(copies, slabs, strict=True)
+        ]
+        change = max(each(_sweep, tasks))
+        for copy, (first, stop) in zip(copies, slabs, strict=True):
+            copies[:, first:stop] = copy[first:stop].copy()
+        progress(f"sweep {sweep + 1}, change {change:.0e}")
+        if change <= CONVERGED:
+            break
+        if (sweep + 1) % ROUND == 0:
+            core = _core(moves, bounds, grid)
+            for extra in range(ROUND * grid.size // max(len(core), FEW)):
+                if _sweep(*shared, extra % 2 == 1, copies[0], core) <= CONVERGED / 5:
+                    break
+            copies[1:] = copies[0]
     return copies[0].astype(float), change <= CONVERGED
 
 
@@ -86,24 +85,23 @@ def march(
     margin = np.full(grid.size, problem.span[0] - problem.range if finite else 0, np.float32)
     earlier = np.empty_like(margin)
     slabs = split(grid.size, slab_count(grid.size))
-    with Team() as team:
-        for step in range(steps):
-            shared = (
-                moves.table,
-                grid.last,
-                grid.strides,
-                problem.scale,
-                fading if step else 1.0,
-                margin,
-                earlier,
-            )
-            change = max(team.each(_step_back, [(*shared, *slab) for slab in slabs]))
-            margin, earlier = earlier, margin
-            if watch:
-                watch(margin)
-            progress(f"time {(step + 1) * duration:.4g}")
-            if change <= CONVERGED / 5:
-                return margin.astype(float), not moves.undecided
+    for step in range(steps):
+        shared = (
+            moves.table,
+            grid.last,
+            grid.strides,
+            problem.scale,
+            fading if step else 1.0,
+            margin,
+            earlier,
+        )
+        change = max(each(_step_back, [(*shared, *slab) for slab in slabs]))
+        margin, earlier = earlier, margin
+        if watch:
+            watch(margin)
+        progress(f"time {(step + 1) * duration:.4g}")
+        if change <= CONVERGED / 5:
+            return margin.astype(float), not moves.undecided
     return margin.astype(float), bool(finite) and not moves.undecided
 
 

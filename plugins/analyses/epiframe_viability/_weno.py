@@ -17,7 +17,7 @@ from epiframe_viability._moves import even_duration
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
 from epiframe_viability._stencil import Layout, extend, f32, stage
-from epiframe_viability._threads import Team
+from epiframe_viability._threads import each
 
 CFL = 0.75
 # Cells. How far inside an invariant face its rates are taken; see `Problem.faces`.
@@ -77,24 +77,20 @@ def solve(
         rise = found - (floor / unit).astype(f32)
         return np.minimum(floor + unit * rise.astype(float), problem.ceiling)
 
-    with Team() as team:
+    def advance() -> None:
+        for arrays in ((value, halfway, f32(0)), (halfway, value, f32(0.5))):
+            each(stage, [(*arrays, *shared, *slab) for slab in layout.slabs])
 
-        def advance() -> None:
-            for arrays in ((value, halfway, f32(0)), (halfway, value, f32(0.5))):
-                team.each(stage, [(*arrays, *shared, *slab) for slab in layout.slabs])
-
-        if finite:
-            for step in range(steps):
-                advance()
-                if watch and (step + 1) % per_move == 0:
-                    watch(unscaled(value[layout.nodes]))
-                progress(f"step {step + 1} of {steps}")
-            found, converged = value[layout.nodes], True
-        else:
-            watched = np.inf if discount else 1.0
-            found, converged = _settle(
-                advance, value, layout.nodes, max(grid.shape), watched, progress
-            )
+    if finite:
+        for step in range(steps):
+            advance()
+            if watch and (step + 1) % per_move == 0:
+                watch(unscaled(value[layout.nodes]))
+            progress(f"step {step + 1} of {steps}")
+        found, converged = value[layout.nodes], True
+    else:
+        watched = np.inf if discount else 1.0
+        found, converged = _settle(advance, value, layout.nodes, max(grid.shape), watched, progress)
     return unscaled(found), converged
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import map_runs
+from epiframe.numerics import map_runs
 from epiframe_delay import _past, _stages
 from epiframe_delay._equations import Equations
 from epiframe_delay._steps import solve_as_batch
@@ -22,12 +22,14 @@ BLOCK_VALUES = 20_000_000
 
 
 class LinearChain(ef.Solver):
+    features = ("chains", "varying")
+
     def __init__(self, inner: ef.Solver, priority: float, summary: str) -> None:
         self._inner, self.priority, self.__doc__ = inner, priority, summary
         self.differentiable, self.stiff = inner.differentiable, inner.stiff
 
     def accepts(self, system: ef.System) -> bool:
-        return bool(system.stages) and None not in system.stages
+        return "chains" in system.features
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         if not _past.is_traced(problem):

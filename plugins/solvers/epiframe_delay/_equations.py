@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
+from epiframe.numerics import chain_rates
 from epiframe_delay._table import Array
 
 
@@ -41,12 +42,6 @@ def chains(system: ef.System) -> list[Chain]:
 def stage_rate(length: int, mean: Array) -> Array:
     """The rate of passing from stage to stage. A chain of mean 0 is bypassed, so any will do."""
     return length / jnp.where(mean > 0, mean, length)
-
-
-def chain_rates(stages: Array, source: Array, mean: Array, decay: Array) -> Array:
-    """The rates of one chain, whose stages lie along the first axis."""
-    rate = stage_rate(len(stages), mean)
-    return rate * jnp.concatenate([source[None], stages[:-1]]) - (rate + decay) * stages
 
 
 def chain_output(stages: Array, source: Array, mean: Array) -> Array:
@@ -114,5 +109,6 @@ class Equations:
         rates = [self.rates(t, y[: self.rates.size], theta, self.delayed(t, y, theta, lagged))]
         for _, (stages, source, mean, decay) in self._each_chain(t, y, theta):
             # A bypassed chain stands still, so that it has no say in the step size.
-            rates.append(jnp.where(mean > 0, chain_rates(stages, source, mean, decay), 0.0).ravel())
+            changes = chain_rates(stages, source, stage_rate(len(stages), mean), decay)
+            rates.append(jnp.where(mean > 0, changes, 0.0).ravel())
         return jnp.concatenate(rates)

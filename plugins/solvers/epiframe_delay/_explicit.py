@@ -1,7 +1,8 @@
 """One step of the Dormand-Prince pair of orders 5 and 4, with its quartic dense output.
 
-Where a lag is shorter than the step, the step is repeated on its own dense output until that
-settles.
+Dormand and Prince, J. Comput. Appl. Math. 6 (1980); the dense output is Shampine's, Math. Comp. 46
+(1986). Where a lag is shorter than the step, the step is repeated on its own dense output
+until that settles.
 """
 
 from __future__ import annotations
@@ -13,23 +14,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epiframe.numerics import explicit_step
 from epiframe_delay import _reading
 from epiframe_delay._reading import Run, Step
-from epiframe_delay._table import Array, put
+from epiframe_delay._table import Array
 
 NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-MATRIX = np.array(
+
+
+class _Tableau(NamedTuple):
+    a_lower: list[np.ndarray]
+    b_error: np.ndarray
+
+
+# Written out, since importing diffrax for it would add a third to the time of a first result.
+TABLEAU = _Tableau(
     [
-        [0, 0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
-    ]
+        np.array([1 / 5]),
+        np.array([3 / 40, 9 / 40]),
+        np.array([44 / 45, -56 / 15, 32 / 9]),
+        np.array([19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729]),
+        np.array([9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656]),
+        np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]),
+    ],
+    np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]),
 )
-ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 # The dense output is the cubic that matches value and slope at both ends, plus a multiple of
 # s²(1 - s)² that raises it to order 4. The rows of DENSE give the powers 1 to 4 of s.
@@ -44,7 +53,7 @@ _BULGE = np.array(
         69997945 / 29380423,
     ]
 )
-_FIRST, _LAST, _WHOLE = np.eye(7)[0], np.eye(7)[6], MATRIX[6]
+_FIRST, _LAST, _WHOLE = np.eye(7)[0], np.eye(7)[6], np.append(TABLEAU.a_lower[-1], 0)
 DENSE = np.array(
     [
         _FIRST,
@@ -83,35 +92,28 @@ def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
     repeat = jnp.any(_reading.short_lags(run, step))
 
     def one_pass(carry: tuple) -> tuple:
-        passes, _, quartic, slopes = carry
+        passes, _, last = carry
 
-        def stage(slopes: Array, row: tuple) -> tuple[Array, None]:
-            index, weights, reading = row
-            y = step.y + step.h * combine(weights, slopes)
-            return put(slopes, index, _reading.rate(run, reading, y, quartic)), None
+        def rates(reading: _reading.Reading, y: Array) -> Array:
+            return _reading.rate(run, reading, y, last.quartic)
 
-        slopes, _ = jax.lax.scan(stage, jnp.zeros_like(slopes), (np.arange(7), MATRIX, readings))
-        better = jnp.concatenate([step.y[None], step.h * combine(DENSE, slopes)])
-        change = combine(_SAMPLES, better - quartic) / scale(jnp.sum(better, axis=0))
-        return passes + 1, jax.lax.stop_gradient(jnp.max(jnp.abs(change))), better, slopes
+        found = explicit_step(TABLEAU, rates, readings, step.y, step.h, scale(step.y))
+        quartic = jnp.concatenate([step.y[None], step.h * combine(DENSE, found.slopes)])
+        change = combine(_SAMPLES, quartic - last.quartic)
+        change, error = jax.lax.stop_gradient(
+            [jnp.max(jnp.abs(x) / scale(found.y)) for x in (change, found.error)]
+        )
+        return passes + 1, change, Attempt(found.y, quartic, error, found.stiffness > STIFF_STEP)
 
     def unsettled(carry: tuple) -> Array:
         passes, change = carry[:2]
         # Two passes at least, for the derivatives, which can be wrong where the guess is right.
         return (passes == 0) | repeat & (passes < MOST_PASSES) & ((passes < 2) | (change > SETTLED))
 
-    first = (0, jnp.inf, guess, jnp.zeros((7, len(step.y))))
-    _, change, quartic, slopes = jax.lax.while_loop(unsettled, one_pass, first)
-    y = step.y + step.h * combine(_WHOLE, slopes)
-
-    slopes, h, tolerance = jax.lax.stop_gradient((slopes, step.h, scale(y)))
-    error = jnp.max(jnp.abs(h * combine(ERROR, slopes)) / tolerance)
+    first = 0, jnp.inf, Attempt(step.y, guess, jnp.inf, False)
+    _, change, found = jax.lax.while_loop(unsettled, one_pass, first)
     diverged = repeat & ~(change <= SETTLED)
-    # The last two stages are at one time, so their difference quotient estimates an eigenvalue.
-    response = jnp.max(jnp.abs(slopes[6] - slopes[5]) / tolerance)
-    distance = jnp.max(jnp.abs(combine(_WHOLE - MATRIX[5], slopes)) / tolerance)
-    stiff = response > STIFF_STEP * distance
-    return Attempt(y, quartic, jnp.where(diverged, jnp.inf, error), stiff)
+    return found._replace(error=jnp.where(diverged, jnp.inf, found.error))
 
 
 _SAMPLES = np.vander([1 / 3, 2 / 3, 1], 5, increasing=True)

@@ -2,19 +2,19 @@
 
 Delayed terms read the collocation polynomial, so its uniform order is the method's order, and four
 stages give the same 5 as the explicit pair. Newton's matrix is the exact Jacobian of the stage
-equations, which covers stiffness that enters through a lag shorter than the step.
+equations, which covers stiffness that enters through a lag shorter than the step (Guglielmi and
+Hairer, Computing 67, 2001). The ordinary solvers' implicit step has a dense output of order 3, too
+rough for a lag to read: see the benchmark `steppers`.
 """
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from epiframe._numerics import solve_linear
+from epiframe.numerics import factorised
 from epiframe_delay import _reading, _ring
 from epiframe_delay._explicit import Attempt, Scale, combine
 from epiframe_delay._reading import Run, Step
@@ -44,17 +44,6 @@ CHECK_WEIGHTS = np.array([0.2, 1.0])
 MOST_ITERATIONS = 8
 # Newton stops at corrections of this share of the tolerance.
 SETTLED = 0.03
-# Up to this size a matrix is inverted inside the fused loop; beyond, LAPACK factorises it.
-LARGEST_INVERTED = 24
-
-
-def _factorised(matrix: Array) -> Callable[[Array], Array]:
-    """A function that solves systems with this matrix."""
-    if len(matrix) <= LARGEST_INVERTED:
-        inverse = solve_linear(matrix, np.eye(len(matrix)))
-        return lambda right: inverse @ right
-    factors = jax.scipy.linalg.lu_factor(matrix)
-    return lambda right: jax.scipy.linalg.lu_solve(factors, right)
 
 
 def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
@@ -76,7 +65,7 @@ def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
     moved = jnp.max(jnp.abs(increments), axis=0) + jnp.max(jnp.abs(defect(increments)), axis=0)
     units = jax.lax.stop_gradient(jnp.tile(scale(moved), 4))
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0) * units / units[:, None]
-    divide = _factorised(jax.lax.stop_gradient(jacobian))
+    divide = factorised(jax.lax.stop_gradient(jacobian))
 
     def solve(right: Array) -> Array:
         return (units * divide(right.ravel() / units)).reshape(4, size)

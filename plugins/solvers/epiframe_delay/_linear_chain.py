@@ -13,8 +13,9 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import chain_rates
 from epiframe_delay import _stages
-from epiframe_delay._equations import chain_output, chain_rates, chains
+from epiframe_delay._equations import chain_output, chains, stage_rate
 from epiframe_delay._integrals import reads_time
 
 # How closely a history is followed where it is too noisy for full precision.
@@ -126,7 +127,10 @@ def _number(given: Any, p: Any) -> Any:
 
 def _rates(name: str, delay: ef.Delay) -> Callable[..., Any]:
     return lambda t, y, p: chain_rates(
-        y[name], _source(delay, t, y, p), _number(delay.mean, p), _number(delay.decay, p)
+        y[name],
+        _source(delay, t, y, p),
+        stage_rate(len(y[name]), _number(delay.mean, p)),
+        _number(delay.decay, p),
     )
 
 

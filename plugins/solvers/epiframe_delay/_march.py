@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
+from epiframe.numerics import next_step_size
 from epiframe_delay import _breakpoints, _explicit, _implicit, _reading, _ring, _table
 from epiframe_delay._equations import Equations
 from epiframe_delay._past import Past
@@ -25,7 +26,6 @@ from epiframe_delay._table import Array, pick, put
 RUNNING, RING_FULL = -1, -2
 
 ORDER = 5
-SAFETY, MOST_SHRINK, MOST_GROWTH = 0.85, 0.2, 8.0
 FIRST_STEP = 1e-5  # of the whole span; too small costs a few steps, too large a few rejections
 # Steps longer than a lag take several passes, which pays only if they are this much longer.
 WORTH_OVERLAP = 3.0
@@ -168,11 +168,7 @@ def _advance(
     accepted = error <= 1
     finished = accepted & lands & final
 
-    factor = jnp.clip(SAFETY * error ** (-1 / ORDER), MOST_SHRINK, MOST_GROWTH)
-    next_h = jax.lax.stop_gradient(step.h) * factor
-    # A step that was cut short and went well says nothing against the longer one.
-    cut_short = accepted & (step.h < loop.h) & (factor >= 1)
-    next_h = jnp.where(cut_short, jnp.maximum(next_h, loop.h), next_h)
+    next_h = next_step_size(step.h, loop.h, error, ORDER)
 
     t = jnp.where(accepted, loop.t + step.h, loop.t)
     until = jnp.where(finished, jnp.inf, t)

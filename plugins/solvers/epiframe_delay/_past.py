@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import map_runs
+from epiframe.numerics import map_runs
 from epiframe_delay import _ring, _table
 from epiframe_delay._ring import Ring
 from epiframe_delay._table import Array, Table

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import map_runs
+from epiframe.numerics import map_runs
 from epiframe_delay import _past
 from epiframe_delay._equations import chains
 from epiframe_delay._integrals import NEGLIGIBLE, OLDEST, TOLERATED, bulk, integrals

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import compile_loop, map_runs, require_memory
+from epiframe.numerics import compile_loop, map_runs, require_memory
 from epiframe_delay import _past, _ring, _stages, _table
 from epiframe_delay._equations import Equations, chains
 from epiframe_delay._march import RING_FULL, Inputs, Outcome, Settings, march
@@ -28,12 +28,13 @@ _march_one = compile_loop(march, static_argnums=(0, 1))
 
 class MethodOfSteps(ef.Solver):
     differentiable = True
+    features = ("lags", "chains", "varying")
 
     def __init__(self, priority: float, summary: str, stiff: bool = False) -> None:
         self.priority, self.__doc__, self.stiff = priority, summary, stiff
 
     def accepts(self, system: ef.System) -> bool:
-        return None in system.stages
+        return "lags" in system.features
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         if not _past.is_traced(problem):

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 import epiframe as ef
-from epiframe_ode._steps import explicit_step, implicit_step
+from epiframe.numerics import explicit_step, next_step_size
+from epiframe_ode._implicit import implicit_step
 
 _EPS = float(np.finfo(float).eps)
-_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
 # A step with h·|λ| above this is held back by stability, not by accuracy.
 _STABILITY_LIMITED = 1.5
 # After this many such steps, a run that would need this many more goes to a stiff solver.
@@ -61,30 +61,31 @@ def integrate(
             return rhs(jnp.minimum(s.t + c * h, latest), y)
 
         scale = lax.stop_gradient(atol + rtol * jnp.abs(s.y) + rtol * jnp.abs(h * s.slope))
-        step = (implicit_step if implicit else explicit_step)(tableau, f, s.y, s.slope, h, scale)
-        errors = jnp.abs(step.error) / (atol + rtol * jnp.maximum(jnp.abs(s.y), jnp.abs(step.y)))
-        error = jnp.max(jnp.where(jnp.isfinite(errors + step.y), errors, jnp.inf))
+        if implicit:
+            y, slopes, error, stiffness = implicit_step(tableau, f, s.y, s.slope, h, scale)
+        else:
+            nodes = np.append(0, tableau.c)
+            y, slopes, error, stiffness = explicit_step(tableau, f, nodes, s.y, h, scale, s.slope)
+        errors = jnp.abs(error) / (atol + rtol * jnp.maximum(jnp.abs(s.y), jnp.abs(y)))
+        error = jnp.max(jnp.where(jnp.isfinite(errors + y), errors, jnp.inf))
         accept = error <= 1
-        factor = jnp.clip(_SAFETY * lax.stop_gradient(error) ** (-1 / order), _SHRINK, _GROW)
-        # A step cut short to land somewhere says nothing against the longer one.
-        h_next = jnp.maximum(h * factor, jnp.where(accept & lands, s.h, 0))
-        h_next = lax.stop_gradient(jnp.minimum(h_next, max_step))
-        slope = step.slopes[-1]
+        h_next = jnp.minimum(next_step_size(h, s.h * lands, error, order), max_step)
+        slope = slopes[-1]
         if jumps.size:
-            slope = lax.cond(t == jump, lambda: rhs(_beside(t, 1), step.y), lambda: slope)
+            slope = lax.cond(t == jump, lambda: rhs(_beside(t, 1), y), lambda: slope)
 
-        limited = accept & (step.stiffness > _STABILITY_LIMITED)
+        limited = accept & (stiffness > _STABILITY_LIMITED)
         stiff = limited & (s.stiff_steps > _STIFF_EVIDENCE) & (end - t > _STIFF_STEPS_LEFT * h)
         status = jnp.where(may_yield & stiff, ef.Solution.STIFF, ef.Solution.OK)
         status = jnp.where(s.steps >= max_steps, ef.Solution.MAX_STEPS, status)
         # A shorter step could round back to its old length when it is cut, for ever.
         stalled = ~(h_next > 8 * _EPS * jnp.abs(s.t) + 1e-290)
         status = jnp.where(stalled, ef.Solution.STALLED, status)
-        new = (jnp.where(accept, a, b) for a, b in zip((t, step.y, slope), s, strict=False))
+        new = (jnp.where(accept, a, b) for a, b in zip((t, y, slope), s, strict=False))
         counts = s.steps + 1, s.stiff_steps + limited
         sunk = (s.rebound > 0) | (abs(s.y) < trough)
         rebound = lax.stop_gradient(jnp.where(sunk, jnp.maximum(s.rebound, abs(s.y) + atol), 0))
-        return _State._make((*new, h_next, s.t, s.y, h * step.slopes, *counts, status, rebound))
+        return _State._make((*new, h_next, s.t, s.y, h * slopes, *counts, status, rebound))
 
     def output(s: _State, t: Any) -> tuple[_State, Any]:
         s = lax.while_loop(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import compile_loop, map_runs
+from epiframe.numerics import compile_loop, map_runs
 from epiframe_ode._driver import integrate
 
 # A chunk of runs is sized to keep its results in the processor's cache.
@@ -22,6 +22,7 @@ def _time_last(*arguments: Any) -> tuple[Any, ...]:
 
 class RungeKutta(ef.Solver):
     differentiable = True
+    features = ("varying",)
 
     def __init__(self, method: str, priority: float, summary: str, stiff: bool = False) -> None:
         self._method, self.priority, self.__doc__, self.stiff = method, priority, summary, stiff

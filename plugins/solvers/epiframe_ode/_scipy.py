@@ -18,6 +18,7 @@ class Lsoda(ef.Solver):
 
     stiff = True
     priority = 10
+    features = ("varying",)
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         from scipy.integrate import LSODA

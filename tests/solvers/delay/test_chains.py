@@ -11,7 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import gamma
 
 import epiframe as ef
-from epiframe._numerics import compile_loop
+from epiframe.numerics import compile_loop
 from epiframe_delay import linear_chain
 
 LINE = ef.State(bounds=(None, None))
@@ -101,7 +101,7 @@ def test_divergent_integral_is_refused(decay, history):
 
 
 def test_bad_stages_and_fixed_lags_are_refused():
-    with pytest.raises(ef.InputError, match=r"stages=2\.5 is not a whole number"):
+    with pytest.raises(ef.InputError, match=r"`stages` must be a whole number.* 2\.5"):
         memory(2.5)
     with pytest.raises(ef.InputError, match=r"fixed lags.*stages="):
         linear_chain(memory(None))

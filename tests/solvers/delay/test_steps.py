@@ -12,7 +12,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epiframe as ef
-from epiframe._numerics import compile_loop
+from epiframe.numerics import compile_loop
 from epiframe_delay import _steps
 
 LINE = ef.State(bounds=(None, None))

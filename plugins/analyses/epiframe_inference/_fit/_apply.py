@@ -7,7 +7,9 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe import plotting
-from epiframe_inference._fit._names import INITIAL
+
+# What the variables that hold the start of a fit begin with.
+INITIAL = "initial_"
 
 
 def fitted(model: ef.Model, fit: xr.Dataset) -> ef.Model:

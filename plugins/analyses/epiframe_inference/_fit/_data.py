@@ -101,10 +101,8 @@ def _read_file(path: Any, columns: list[str], table: Mapping[str, Any]) -> xr.Da
     try:
         return ef.read_table(path, **{"columns": columns, **table})
     except ef.InputError as error:
-        if named := [option for option in re.findall(r"(\w+)=", str(error)) if option in known]:
-            hint = f" With fit, such options go in `table`, as in table={{{named[0]!r}: ...}}."
-            raise ef.InputError(f"{error}{hint}") from None
-        raise
+        hint = "With fit, any option of read_table goes in `table`, as in table={'sheet': 2}."
+        raise ef.InputError(f"{error} {hint}") from None
 
 
 def _shown(time: Any) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import whole_number
 from epiframe_inference._fit import _doubts
 from epiframe_inference._fit._band import bands
 from epiframe_inference._fit._data import read_observations
@@ -25,7 +26,7 @@ _FINER, _FINEST_RTOL = 0.03, 1e-14  # the tolerance of the run that checks the s
 _MOST_STARTS = 10_000
 
 
-@ef.Analysis(plot=plot_fit)
+@ef.Analysis(plot=plot_fit, features=("lags", "chains", "varying"))
 def fit(
     model: ef.Model,
     data: str | os.PathLike[str] | xr.Dataset,
@@ -70,7 +71,11 @@ def fit(
         `identifiable`, `at_bound` and `flag`. Along `column` and `time`: `observed`, `fitted` and
         its bands. Also `aic`, `log_likelihood` and `converged`.
     """
-    _check_settings(level, starts, seed)
+    _check_level(level)
+    seed = whole_number("`seed`", seed, 0)
+    if not isinstance(starts, Mapping):
+        remedy = "Or give a mapping from name to values."
+        starts = whole_number("`starts`", starts, 1, _MOST_STARTS, remedy)
     batch = ef.Batch(model, initial=initial)
     model = batch.model
     unknowns, quantities = read_unknowns(model, estimate), read_quantities(model.system, observe)
@@ -108,17 +113,9 @@ def fit(
     return result.finish()
 
 
-def _check_settings(level: Any, starts: Any, seed: Any) -> None:
+def _check_level(level: object) -> None:
     if level is not None and not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ef.InputError(f"`level` must lie between 0 and 1, as 0.95 does, but is {level!r}.")
-    counted = isinstance(starts, numbers.Integral) and 1 <= int(starts) <= _MOST_STARTS
-    if not counted and not isinstance(starts, Mapping):
-        raise ef.InputError(
-            f"`starts` must be a count from 1 to {_MOST_STARTS}, or a mapping from name to "
-            f"values, but is {starts!r:.80}."
-        )
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise ef.InputError(f"`seed` must be a whole number, 0 or more, but is {seed!r}.")
 
 
 def _unsolvable(batch: ef.Batch, problem: ef.Problem, solver: Any) -> ef.ComputeError:

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import epiframe as ef
+from epiframe.numerics import read_bounds
 from epiframe_inference._fit._box import Box
 from epiframe_inference._fit._noise import Array
-
-INITIAL = "initial_"
 
 
 class Unknowns(NamedTuple):
@@ -41,49 +40,26 @@ def read_unknowns(model: ef.Model, estimate: Any) -> Unknowns:
         )
     found: dict[str, tuple[int, float, float]] = {}
     for key, bounds in estimate.items():
-        layout, prefix = _layout_of(model, key)
-        for index in layout.index(key.removeprefix(prefix)).flat:
+        layout, own = model.system.locate(key, "estimate")
+        prefix = key.removesuffix(own)
+        for index in layout.index(own).flat:
             if (name := prefix + layout.names[index]) in found:
                 raise ef.InputError(f"`estimate` names {name!r} twice, once within {key!r}.")
             low, high = _bounds(key, bounds, layout.lower[index], layout.upper[index])
             found[name] = int(index) + (model.theta.size if prefix else 0), low, high
     places, lows, highs = zip(*found.values(), strict=True)
-    own = np.concatenate([model.theta, model.start()])[list(places)]
-    return Unknowns(list(found), places, own, Box(np.array(lows), np.array(highs), own))
-
-
-def _layout_of(model: ef.Model, key: Any) -> tuple[Any, str]:
-    params, states = model.system.params, model.system.states
-    if key in params:
-        if any(np.isin(params.index(key), params.index(ruled)).any() for ruled in model.varying):
-            raise ef.InputError(
-                f"`estimate` cannot take {key!r}, which varies in time. Give it a constant value "
-                "first, or estimate a parameter that its rule reads."
-            )
-        return params, ""
-    if key in states:
-        raise ef.InputError(
-            f"{key!r} in `estimate` is a state. For its start, use '{INITIAL}{key}'."
-        )
-    starts = [INITIAL + name for name in (*model.states, *states.names)]
-    if key not in starts:
-        known = [*model.params, *params.names, *starts]
-        raise ef.InputError.unknown("name in `estimate`", key, known)
-    return states, INITIAL
+    values = np.concatenate([model.theta, model.start()])[list(places)]
+    return Unknowns(list(found), places, values, Box(np.array(lows), np.array(highs), values))
 
 
 def _bounds(key: str, bounds: Any, least: float, most: float) -> tuple[float, float]:
     """The bounds as given; None stands for the model's own."""
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low, high = float(least if low is None else low), float(most if high is None else high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if isinstance(bounds, str) or not -np.inf < low < high < np.inf:
-        raise ef.InputError(
-            f"estimate[{key!r}] must be finite bounds (low, high) with low < high, but is "
-            f"{bounds!r:.80}. Set a known value with with_params."
-        )
+    low, high = read_bounds(
+        f"The bounds in estimate[{key!r}]",
+        (None, None) if bounds is None else bounds,
+        (least, most),
+        remedy="Set a known value with with_params.",
+    ).tolist()
     if low < least or high > most:
         raise ef.InputError(
             f"estimate[{key!r}] is {bounds!r}, outside the bounds [{least:g}, {most:g}] that the "

@@ -6,6 +6,7 @@ it, so new data, bounds and parameter values compile nothing.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,15 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe._numerics import compile_loop
+from epiframe.numerics import compile_loop
 from epiframe_inference._fit._names import Quantity
 from epiframe_inference._fit._noise import Array
 
 # Step sizes answer to the path alone. Where it is at rest its derivatives need steps all the same.
 _FEWEST_STEPS = 64
-# As shares of the start. An estimated start may be 0, where relative accuracy cannot be had; and
-# a run that stalls, as at an undeclared jump, gets a second try with much less asked of it.
-_ATOL_FROM_ZERO, _ATOL_RELAXED = 1e-20, 1e-12
+# As a share of the start. An estimated start may be 0, where relative accuracy cannot be had.
+_ATOL_FROM_ZERO = 1e-20
 
 
 class _Structure(NamedTuple):
@@ -63,21 +63,26 @@ class Predictor:
         # The inputs of a run are its parameters and then its start; these are their derivatives.
         self._seeds = np.equal.outer(places, np.arange(len(run.theta) + len(run.y0))).astype(float)
         moving = self._seeds[:, len(run.theta) :].any(axis=0)
-        self._atol = np.maximum(run.atol, _ATOL_FROM_ZERO * np.abs(run.y0) * moving)
-        self._max_step = min(run.max_step, (run.times[-1] - run.times[0]) / _FEWEST_STEPS)
+        self._batch = replace(
+            problem,
+            atol=np.maximum(problem.atol, _ATOL_FROM_ZERO * np.abs(run.y0) * moving),
+            max_step=min(run.max_step, (run.times[-1] - run.times[0]) / _FEWEST_STEPS),
+        )
         self.rtol = run.rtol
 
     def __call__(self, values: Array, rtol: float | None = None) -> tuple[Array, Array]:
-        run, inputs = self._problem, self._inputs(values)
-        for position, solver in enumerate(self.solvers.values(), 1):
-            controls = rtol or run.rtol, run.max_steps, self._max_step, position < len(self.solvers)
-            solve = partial(_kernel, solver, self._structure, run.times, controls, *inputs)
-            packed, status = map(np.asarray, solve(self._atol))
-            if status == ef.Solution.STALLED:
-                relaxed = np.maximum(self._atol, _ATOL_RELAXED * (np.abs(run.y0).max() or 1))
-                packed, status = map(np.asarray, solve(relaxed))
-            if status != ef.Solution.STIFF:
-                break
+        inputs = self._inputs(values)
+        packed = np.empty(0)
+
+        def attempt(_: str, solver: ef.Solver, rows: Array, part: ef.Problem) -> ef.Solution:
+            nonlocal packed
+            controls = rtol or part.rtol, part.max_steps, part.max_step, part.may_yield
+            found = _kernel(solver, self._structure, part.times, controls, *inputs, part.atol[0])
+            packed, ending = map(np.asarray, found)
+            y_stop, rebound = ending[2:].reshape(2, -1)
+            return ef.Solution(None, ending[0], ending[1], y_stop, rebound=rebound)
+
+        (status,) = ef.Batch.retry(self._batch, self.solvers, attempt)
         packed = packed if status == ef.Solution.OK else np.full(packed.shape, np.nan)
         return packed[0], np.moveaxis(packed[1:], 0, -1)
 
@@ -146,10 +151,15 @@ def _kernel(
             structure.rates, times, y0, theta, rtol, atol, max_steps, max_step, may_yield=may_yield
         )
         solution = solver.solve(problem)
-        return _observed(structure, problem, solution), solution.status
+        # One array, since each result of a kernel costs about as much as a short run.
+        stop = (
+            (np.nan, y0 * np.nan) if solution.t_stop is None else (solution.t_stop, solution.y_stop)
+        )
+        ending = jnp.hstack([solution.status, *stop, jnp.broadcast_to(solution.rebound, y0.shape)])
+        return _observed(structure, problem, solution), ending
 
-    observed, slopes, status = _with_slopes(means, inputs, seeds, has_aux=True)
-    return jnp.concatenate([observed[None], slopes]), status
+    observed, slopes, ending = _with_slopes(means, inputs, seeds, has_aux=True)
+    return jnp.concatenate([observed[None], slopes]), ending
 
 
 def _observed(structure: _Structure, problem: ef.Problem, solution: ef.Solution) -> Any:

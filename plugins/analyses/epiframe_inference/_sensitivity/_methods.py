@@ -12,7 +12,6 @@ from epiframe_inference._sensitivity._prcc import fewest_draws, partial_rank_cor
 from epiframe_inference._sensitivity._runs import Runs
 from epiframe_inference._sensitivity._sobol import crossed, sobol_indices
 
-INITIAL = "initial_"
 # Each run of a batch carries a value for every name in it, so many names go in several batches.
 _NAMES_AT_ONCE = 64
 # An elasticity less sure than this, or than this share of itself, is reported as doubtful.
@@ -28,13 +27,8 @@ def names_of(key: Any) -> tuple[str, ...]:
 
 def locate(model: ef.Model, name: str) -> tuple[Any, np.ndarray, str]:
     """The layout that holds an input, the model's values in it, and the input's name there."""
-    params, states = model.system.params, model.system.states
-    if isinstance(name, str) and name in params:
-        return params, model.theta, name
-    if isinstance(name, str) and name.startswith(INITIAL) and name[len(INITIAL) :] in states:
-        return states, model.start(), name[len(INITIAL) :]
-    known = [*model.params, *params.names, *(INITIAL + state for state in states.names)]
-    raise ef.InputError.unknown("name in `ranges`", name, known)
+    layout, own = model.system.locate(name, "ranges")
+    return layout, model.theta if layout is model.system.params else model.start(), own
 
 
 def local(result: ef.Result, runs: Runs, model: ef.Model, names: Sequence[str]) -> None:

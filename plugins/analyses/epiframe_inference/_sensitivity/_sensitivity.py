@@ -17,7 +17,7 @@ from epiframe_inference._sensitivity._runs import Quantity, Runs
 _SAMPLED = {"prcc": _methods.prcc, "sobol": _methods.sobol}
 
 
-@ef.Analysis(plot=tornado)
+@ef.Analysis(plot=tornado, features=("lags", "chains", "varying"))
 def sensitivity(
     model: ef.Model,
     of: str | Callable[..., xr.Dataset],

@@ -1,0 +1,1 @@
+"""Analysis: the decorator, `over=` for those that take one run, and `plot`."""

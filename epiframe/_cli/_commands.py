@@ -1,0 +1,150 @@
+"""What each command of the command line does. Each returns the text to print."""
+
+import ast
+import contextlib
+import inspect
+import json
+import os
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiframe._analysis._analysis import analyse
+from epiframe._analysis._plot import plot
+from epiframe._errors import InputError
+from epiframe._model import _families
+from epiframe._model._model import Model
+from epiframe._numerics._memory import require_memory
+from epiframe._plugins import _registry
+from epiframe._results._storage import require_netcdf_name, save
+from epiframe._solver._simulate import simulate
+from epiframe._sweep._load import load
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_DATE = r"\d{4}-\d\d-\d\d"
+_MOST_ROWS = 24
+
+
+def _value(text: str) -> Any:
+    """Read a literal, a range or a list. Nothing is evaluated."""
+    for parse in (json.loads, ast.literal_eval):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError):
+            return _ranges(parse(text))
+    if text.startswith(("{", "[", "(")):
+        raise InputError(f"Cannot read {text!r}. Quote the words in it, as in '{{\"I\": [0, 1]}}'.")
+    return [_value(part) for part in text.split(",")] if "," in text else _ranges(text)
+
+
+def _ranges(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _ranges(part) for key, part in value.items()}
+    if isinstance(value, str) and (span := re.fullmatch(rf"({_NUMBER}):({_NUMBER}):(\d+)", value)):
+        require_memory(8.0 * int(span[3]), f"The range {value}", "Ask for fewer values.")
+        return np.linspace(float(span[1]), float(span[2]), int(span[3]))
+    if isinstance(value, str) and re.fullmatch(f"{_NUMBER}:{_NUMBER}", value):
+        raise InputError(f"The range {value} needs a count: FIRST:LAST:COUNT, as in {value}:101.")
+    if isinstance(value, str) and (span := re.fullmatch(f"({_DATE}):({_DATE})", value)):
+        with contextlib.suppress(ValueError):
+            return np.arange(np.datetime64(span[1]), np.datetime64(span[2]) + 1)
+    return value
+
+
+def _pairs(words: list[str]) -> dict[str, Any]:
+    for word in words:
+        if "=" not in word:
+            raise InputError(f"Expected NAME=VALUE, but got {word!r}.")
+    return {name: _value(text) for name, _, text in (word.partition("=") for word in words)}
+
+
+def _model(arguments: Namespace) -> Model:
+    model = _families.model(arguments.model, **_pairs(arguments.set))
+    start = _pairs(getattr(arguments, "initial", []))
+    return model.with_initial(**start) if start else model
+
+
+def _over(arguments: Namespace) -> dict[str, Any] | None:
+    return {key: np.atleast_1d(values) for key, values in _pairs(arguments.over).items()} or None
+
+
+def _output(arguments: Namespace, analysis: str) -> Path:
+    """Where the result goes, checked before the work starts."""
+    path = Path(
+        arguments.output or re.sub(r"[^\w.-]", "_", f"{arguments.model}_{analysis}") + ".nc"
+    )
+    require_netcdf_name(path)
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write a file at {str(path)!r}. Choose another with --output.")
+    return path
+
+
+def _report(ds: xr.Dataset, path: Path) -> str:
+    save(ds, path)
+    lines = [f"{name} = {array.values}" for name, array in ds.data_vars.items() if not array.ndim]
+    for dim in ds.sizes:
+        if names := [name for name, array in ds.data_vars.items() if array.dims == (dim,)]:
+            frame = ds[names].reset_coords(drop=True).to_dataframe()
+            lines += ["", frame.to_string(max_rows=_MOST_ROWS, min_rows=10, max_cols=12)]
+    sizes = ", ".join(f"{dim}: {size}" for dim, size in ds.sizes.items())
+    return "\n".join([*lines, "", f"Saved {path}" + f" ({sizes})" * bool(sizes)]).lstrip()
+
+
+def _list(_: Namespace) -> str:
+    lines = []
+    for kind, title in (("model", "Models"), ("solver", "Solvers"), ("analysis", "Analyses")):
+        known = _registry.catalogue()[kind]
+        lines += ["", title]
+        for name, claims in sorted(known.items()):
+            about = _summary(next(iter(claims.values()))) if len(claims) == 1 else "(in conflict)"
+            lines.append(f"  {name:<{max(map(len, known))}}  {about} [{', '.join(claims)}]")
+    return "\n".join(lines[1:])
+
+
+def _summary(thing: Any) -> str:
+    text = thing.description if isinstance(thing, Model) else inspect.cleandoc(thing.__doc__ or "")
+    return text.partition("\n")[0]
+
+
+def _describe(arguments: Namespace) -> str:
+    known, name = _registry.catalogue(), arguments.model
+    if name not in known["model"] and name in known["analysis"]:
+        function = _registry.find("analysis", name)
+        options = list(inspect.signature(function).parameters.values())[1:]
+        bare = ", ".join(str(option.replace(annotation=option.empty)) for option in options)
+        return f"{name}(model, {bare})\n\n{inspect.getdoc(function) or ''}"
+    defaults = _families.family_options(_registry.find("model", name))
+    lines = [f"  {option}  default {default!r}" for option, default in defaults.items()]
+    return "\n".join([str(_model(arguments)), *(["", "Options", *lines] if lines else [])])
+
+
+def _simulate(arguments: Namespace) -> str:
+    path = _output(arguments, "simulate")
+    options = {name: getattr(arguments, name) for name in ("solver", "rtol", "atol")}
+    ds = simulate(_model(arguments), _value(arguments.time), over=_over(arguments), **options)
+    return _report(ds, path)
+
+
+def _analyse(arguments: Namespace) -> str:
+    path, options = _output(arguments, arguments.name), _pairs(arguments.options)
+    options.setdefault("over", _over(arguments))
+    return _report(analyse(arguments.name, _model(arguments), **options), path)
+
+
+def _plot(arguments: Namespace) -> str:
+    ds = load(arguments.file)
+    page = Path(arguments.file).with_suffix(".html")
+    plot(ds, page)
+    return f"Saved {page}"
+
+
+COMMANDS = {
+    "list": _list,
+    "describe": _describe,
+    "simulate": _simulate,
+    "analyse": _analyse,
+    "plot": _plot,
+}

@@ -1,0 +1,1 @@
+"""Model: declarations, their checks, the structure of the equations, and `System`."""

@@ -1,0 +1,81 @@
+"""The way in: a model and `over=` become arrays with one row for each run."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiframe._model._layout import Layout
+from epiframe._model._model import Model, check_lags, require_model
+from epiframe._model._over import read_over
+from epiframe._numerics._memory import require_memory
+
+SWEEP_INSTEAD = "Ask for less, or use ef.sweep, which works in chunks and stores them on disk."
+
+
+class Batch:
+    """The runs that `over` asks of a model: one, if it is None. `initial` replaces the start.
+
+    Attributes:
+        model: The model, with its start.
+        size: The number of runs.
+        sizes: The length of each dim that `over` adds; runs are in C order along them.
+    """
+
+    def __init__(
+        self, model: Model, over: Any = None, initial: Mapping[str, Any] | None = None
+    ) -> None:
+        require_model(model)
+        if initial is not None:
+            model = model.with_initial(**model.system.states._by_name(initial, "initial"))
+        self.model = model
+        self._over = read_over(model, over)
+        self.sizes = self._over.sizes
+        self.size = math.prod(self.sizes.values())
+        width = model.theta.size + model.system.states.size
+        require_memory(16.0 * self.size * width, f"A batch of {self.size:,} runs", SWEEP_INSTEAD)
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """The parameter vector of each run."""
+        theta = self._fill(self.model.system.params, self.model.theta)
+        if self.sizes:
+            check_lags(self.model.system, theta)
+        return theta
+
+    @cached_property
+    def y0(self) -> np.ndarray:
+        """The start of each run. One that is a function of the parameters follows them."""
+        model, states = self.model, self.model.system.states
+        if not callable(model._initial) or (self.theta == model.theta).all():
+            return self._fill(states, model.start())
+        starts = self._fill(states, model.start(self.theta))
+        for name in model.states:
+            states.check(name, starts[:, states.index(name)], (self.size,))
+        return starts
+
+    def _fill(self, layout: Layout, base: np.ndarray) -> np.ndarray:
+        rows = np.array(np.broadcast_to(base, (self.size, base.shape[-1])))
+        grid, dims = rows.reshape(*self.sizes.values(), base.shape[-1]), list(self.sizes)
+        for varied in self._over.varied.values():
+            if varied.layout is layout:
+                axes = [dims.index(dim) for dim in varied.dims]
+                values = varied.values.reshape(*varied.values.shape[: len(axes)], -1)
+                values = values.reshape(*values.shape[:-1], *[1] * (len(dims) - len(axes)), -1)
+                values = np.moveaxis(values, range(len(axes)), axes)
+                grid[..., layout.index(varied.name).ravel()] = values
+        return rows
+
+    def _with_params(self, row: int) -> Model:
+        params = self.model.system.params
+        names = [v.name for v in self._over.varied.values() if v.layout is params]
+        return self.model.with_params(**{n: self.theta[row, params.index(n)] for n in names})
+
+    def run(self, row: int) -> Model:
+        """The model of one run."""
+        model, states = self._with_params(row), self.model.system.states
+        if all(varied.layout is not states for varied in self._over.varied.values()):
+            return model
+        return model.with_initial(**states.unpack(self.y0[row]))

@@ -1,0 +1,255 @@
+"""Check the arguments of `Model` and put them in one regular form."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiframe._errors import InputError
+from epiframe._model._declare import Delay, Flow, Output, Param, Schedule, State
+from epiframe._model._labelled import axis_labels, in_order, same_labels
+from epiframe._model._layout import Field, Layout, as_floats, numbered_dim
+from epiframe._numerics._arguments import read_bounds
+
+# What netCDF accepts as the name of a variable or dim.
+_STORABLE = re.compile(r"(?!__)[\w\x80-\U0010ffff]([^/\x00-\x1f\x7f]*[^/\x00-\x20\x7f])?")
+
+
+def varies(value: Any) -> bool:
+    """Whether a parameter's value is a rule in time rather than numbers."""
+    return isinstance(value, Schedule) or callable(value)
+
+
+class Definition:
+    """A model's declarations, checked against each other. Nothing here calls its functions."""
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self.name = _text(arguments["name"], "name")
+        self.time_unit = _text(arguments["time_unit"], "time_unit")
+        self.description = _text(arguments["description"] or "", "description")
+        self.coords = {
+            dim: _labels(dim, labels) for dim, labels in _named(arguments, "coords").items()
+        }
+        self._declared_dims = tuple(self.coords)
+        self.states = _states(arguments["states"])
+        self.params = {
+            name: value if isinstance(value, Param) else Param(value)
+            for name, value in _named(arguments, "params").items()
+        }
+        self.outputs = {
+            name: value if isinstance(value, Output) else Output(value)
+            for name, value in _named(arguments, "outputs").items()
+        }
+        self.delays: dict[str, Delay] = _named(arguments, "delays")
+        self.flows: tuple[Flow, ...] = tuple(_listed(arguments["flows"]))
+        self.rhs = arguments["rhs"]
+        self.new_infections = arguments["new_infections"]
+        self.infected: tuple[str, ...] = tuple(_listed(arguments["infected"]))
+        jumps = as_floats(_listed(arguments["jumps"]), "argument `jumps`")
+        self.jumps = tuple(np.unique(jumps).tolist())
+
+        self.state_layout = Layout(
+            "state", [self.field(n, s) for n, s in self.states.items()], self.coords
+        )
+        self.param_layout = Layout(
+            "parameter", [self._param_field(n, p) for n, p in self.params.items()], self.coords
+        )
+        self._check_equations()
+        self._check_names()
+
+    def field(self, name: str, declared: Any, shape: tuple[int, ...] = ()) -> Field:
+        """The field of something declared with labels; without dims, `shape` suggests them."""
+        dims = self._dims(name, declared.dims) or self.guess_dims(name, shape)
+        shape = tuple(len(self.coords[dim]) for dim in dims)
+        given = getattr(declared, "bounds", (None, None))
+        if isinstance(given, tuple | list):
+            axes = {dim: self.coords[dim] for dim in dims}
+            given = tuple(in_order(side, axes, f"bound of {name!r}") for side in given)
+        low, high = read_bounds(
+            f"The bounds of {name!r}",
+            given,
+            (-math.inf, math.inf),
+            shape=shape,
+            finite=False,
+            strict=False,
+            remedy="None is no limit.",
+        )
+        units = _text(declared.units or "", "units").replace("{time}", self.time_unit)
+        return Field(
+            name, dims, shape, (low, high), units, _text(declared.long_name or name, "names")
+        )
+
+    def guess_dims(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """The dims that `shape` can only mean, or numbered ones where that is not plain."""
+        fitting = [[d for d in self._declared_dims if len(self.coords[d]) == n] for n in shape]
+        if all(len(dims) == 1 and fitting.count(dims) <= 2 for dims in fitting):
+            return self._dims(name, [dims[0] for dims in fitting])
+        of_states = {field.dims for field in self.state_layout if field.shape == shape}
+        if len(shape) > 1 and len(of_states) == 1:
+            return of_states.pop()
+        numbered = {numbered_dim(name, axis): np.arange(n) for axis, n in enumerate(shape)}
+        self.coords.update(numbered)
+        return tuple(numbered)
+
+    def _param_field(self, name: str, param: Param) -> Field:
+        value = 0.0 if varies(param.value) else param.value
+        labels = axis_labels(value)
+        fitting = [
+            [dim for dim in self._declared_dims if same_labels(given or [], self.coords[dim])]
+            for given in labels
+        ]
+        if not param.dims and labels and all(len(dims) == 1 for dims in fitting):
+            param = replace(param, dims=[dims[0] for dims in fitting])
+        if not isinstance(value, Mapping) and not param.dims:
+            return self.field(name, param, as_floats(value, f"parameter {name!r}").shape)
+        return self.field(name, param)
+
+    def _dims(self, name: str, given: Any) -> tuple[str, ...]:
+        dims: list[str] = []
+        for dim in _listed(given):
+            dim = f"{dim}_to" if dim in dims else dim
+            base = dim.removesuffix("_to") if isinstance(dim, str) else dim
+            if dim not in self.coords and base not in self.coords:
+                error = InputError.unknown("dim", dim, self.coords)
+                raise InputError(f"{error} Give the labels of each dim of {name!r} in coords=.")
+            self.coords.setdefault(dim, self.coords.get(base, np.empty(0)))
+            dims.append(dim)
+        return tuple(dims)
+
+    def _check_equations(self) -> None:
+        if bool(self.flows) == (self.rhs is not None):
+            raise InputError("Give a model either flows= or rhs=, and not both.")
+        if self.flows and self.new_infections is not None:
+            raise InputError(
+                "new_infections= goes with rhs=. With flows=, every flow into an infected state "
+                "from elsewhere is a new infection."
+            )
+        if self.new_infections is not None and not self.infected:
+            raise InputError("new_infections= needs infected=, the list of infected states.")
+        for name in self.infected:
+            self.state_layout[name]
+        for flow in self.flows:
+            if not isinstance(flow, Flow):
+                raise InputError(f"flows= takes ef.Flow(source, target, rate), but got {flow!r}.")
+            if not callable(flow.rate):
+                raise InputError(
+                    f"The rate of {title(flow)} is {flow.rate!r:.80}, but must be a function of "
+                    "(t, y, p) for the whole flow, such as lambda t, y, p: p.gamma * y.I."
+                )
+            if flow.source == flow.target and (flow.source is not None or flow.name is None):
+                raise InputError(
+                    f"A flow has {flow.source!r} as both its source and its target. One that only "
+                    "counts has None at both ends, and a name."
+                )
+            shapes = {self.state_layout[end].shape for end in ends(flow)} - {()}
+            if len({self.state_layout[end].dims for end in ends(flow)} - {()}) > 1:
+                raise InputError(
+                    f"The ends of {title(flow)} have different dims, of shapes {shapes}. "
+                    "Write it as two flows, each with None at one end."
+                )
+        for name, delay in self.delays.items():
+            if not isinstance(delay, Delay):
+                raise InputError(f"The delay {name!r} must be an ef.Delay, but is {delay!r}.")
+            if not callable(delay.source):
+                self.state_layout[delay.source]
+
+    def _check_names(self) -> None:
+        flows = [flow.name for flow in self.flows if flow.name is not None]
+        groups = {
+            "state": [*self.states, *(n for n in self.state_layout.names if n not in self.states)],
+            "parameter": self.params,
+            "output": self.outputs,
+            "delay": self.delays,
+            "dim": self.coords,
+            "flow": [f"cumulative_{_text(name, 'names')}" for name in flows],
+        }
+        seen = {"time": "the time axis"}
+        for kind, names in groups.items():
+            for name in names:
+                if name in seen:
+                    raise InputError(
+                        f"The name {name!r} is used for {seen[name]} and for a {kind}. Rename one."
+                    )
+                seen[name] = f"a {kind}"
+        for name in [*self.states, *self.params, *self.outputs, *self.coords, *groups["flow"]]:
+            if not _STORABLE.fullmatch(name):
+                raise InputError(
+                    f"The name {name!r} cannot be stored in netCDF. Start it with a letter, and "
+                    "leave out '/' and spaces at the ends."
+                )
+
+    def arguments(self, values: np.ndarray) -> dict[str, Any]:
+        """The keywords of `Model` that give these declarations, with parameters at `values`."""
+        numbers = self.param_layout.unpack(values)
+        return {
+            "name": self.name,
+            "states": dict(self.states),
+            "params": {n: replace(p, value=numbers[n][()]) for n, p in self.params.items()},
+            "flows": self.flows,
+            "rhs": self.rhs,
+            "infected": self.infected,
+            "new_infections": self.new_infections,
+            "delays": dict(self.delays),
+            "outputs": dict(self.outputs),
+            "coords": {dim: self.coords[dim] for dim in self._declared_dims},
+            "jumps": self.jumps,
+            "time_unit": self.time_unit,
+            "description": self.description,
+        }
+
+
+def ends(flow: Flow) -> list[str]:
+    """The states at the ends of a flow."""
+    return [end for end in (flow.source, flow.target) if end is not None]
+
+
+def title(flow: Flow) -> str:
+    """How messages refer to a flow."""
+    name = f" {flow.name!r}" if flow.name else ""
+    return f"the flow{name} from {flow.source or 'outside'} to {flow.target or 'outside'}"
+
+
+def _text(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"A model's {what} must be text, but got {value!r}.")
+    return value
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def _named(arguments: Mapping[str, Any], argument: str) -> dict[str, Any]:
+    mapping = {} if arguments[argument] is None else arguments[argument]
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"{argument}= takes a mapping from names, but got {mapping!r:.80}.")
+    return {_text(name, "names"): value for name, value in mapping.items()}
+
+
+def _states(given: Sequence[str] | Mapping[str, State]) -> dict[str, State]:
+    names = [_text(name, "state names") for name in _listed(given)]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"states= needs at least one name, and no name twice; got {names}.")
+    states = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, State())
+    for name, state in states.items():
+        if not isinstance(state, State):
+            raise InputError(
+                f"The state {name!r} must be an ef.State, but is {state!r}. "
+                "Starting values go in initial=."
+            )
+    return states
+
+
+def _labels(dim: str, given: Any) -> np.ndarray:
+    labels = np.array(given)
+    if labels.dtype.kind not in "iuf":
+        labels = labels.astype(str)
+    if labels.ndim != 1 or not labels.size or len(set(labels.tolist())) < labels.size:
+        raise InputError(f"coords[{dim!r}] must be a list of distinct labels, but is {given!r}.")
+    labels.flags.writeable = False
+    return labels

@@ -1,0 +1,207 @@
+"""Turn a model's declarations into functions of flat vectors, ready to be traced."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._errors import InputError
+from epiframe._model._declare import Flow, Output, Rate
+from epiframe._model._definition import Definition, ends, title
+from epiframe._model._layout import Field, Layout
+from epiframe._model._tracing import Namespace, as_array, call, fit_shape
+from epiframe._model._varying import Rules
+
+
+class Equations:
+    """Each method that takes `(t, y, theta, delayed)` calls the user's functions once.
+
+    It returns a flat vector, and the parts that make it up, as `Frozen` wants them.
+    """
+
+    def __init__(self, definition: Definition, rules: Rules) -> None:
+        self.definition, self.rules = definition, rules
+        self.states, self.params = definition.state_layout, definition.param_layout
+        self.infected = np.zeros(self.states.size, bool)
+        for name in definition.infected:
+            self.infected[self.states.index(name)] = True
+        self.delays = self._layout("delay", [])
+        self.delays = self._layout("delay", map(self._delay_field, definition.delays))
+        self._named_flows = [flow for flow in definition.flows if flow.name is not None]
+        self.flows = self._layout("flow", map(self._flow_field, self._named_flows))
+        self._varying = list(dict.fromkeys(map(rules.owner, rules.given)))
+        fields = [self._output_field(name, out) for name, out in definition.outputs.items()]
+        self.outputs = self._layout("output", fields + [self.params[n] for n in self._varying])
+
+    def _layout(self, kind: str, fields: Iterable[Field]) -> Layout:
+        return Layout(kind, list(fields), self.definition.coords)
+
+    def scope(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> tuple[Any, Any, Any]:
+        """The `(t, y, p)` of a user's function."""
+        values = self.states.unpack(y)
+        if delayed is not None:
+            values |= self.delays.unpack(delayed)
+        states = Namespace("state", values, self.states, self.delays)
+        return t, states, self.rules.resolve(t, states, theta)
+
+    def _shape_of(self, what: str, function: Rate) -> tuple[int, ...]:
+        shapes = [(), (self.states.size,), (self.rules.size,), (self.delays.size,)]
+        return jax.eval_shape(
+            lambda *flat: as_array(what, call(what, function, *self.scope(*flat))),
+            *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes),
+        ).shape
+
+    def _delay_field(self, name: str) -> Field:
+        source = self.definition.delays[name].source
+        if isinstance(source, str):
+            return replace(self.states[source], name=name, long_name=f"delayed {source}")
+        shape = self._shape_of(f"the source of the delay {name!r}", source)
+        return Field(name, self.definition.guess_dims(name, shape), shape, long_name=name)
+
+    def _output_field(self, name: str, output: Output) -> Field:
+        shape = self._shape_of(f"the output {name!r}", output.function)
+        return self.definition.field(name, output, shape)
+
+    def _widest_end(self, flow: Flow) -> Field:
+        if not ends(flow):
+            shape = self._shape_of(f"the rate of {title(flow)}", flow.rate)
+            return Field("", self.definition.guess_dims(str(flow.name), shape), shape)
+        return max((self.states[end] for end in ends(flow)), key=lambda field: len(field.shape))
+
+    def _flow_field(self, flow: Flow) -> Field:
+        end, name = self._widest_end(flow), str(flow.name)
+        return Field(name, end.dims, end.shape, units=end.units, long_name=f"cumulative {name}")
+
+    def _rate(self, flow: Flow, scope: tuple[Any, ...]) -> jax.Array:
+        what = f"the rate of {title(flow)}"
+        end, rate = self._widest_end(flow), call(what, flow.rate, *scope)
+        return fit_shape(what, self.states.arrange(end.name, rate) if end.name else rate, end.shape)
+
+    def _total(self, terms: Iterable[tuple[str, Any]]) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """Add up terms, each named for a state or an element: into one vector, and by name."""
+        totals: dict[str, Any] = {}
+        for name, term in terms:
+            term = term.sum() if term.ndim > len(self.states[name].shape) else term
+            totals[name] = totals[name] + term if name in totals else term
+        vector = _join(totals.get(f.name, np.zeros(f.shape)) for f in self.states)
+        for element, term in totals.items():
+            if element not in self.definition.states:
+                vector += term * (np.arange(self.states.size) == self.states.index(element))
+        return vector, totals
+
+    def names(self, *flat: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """Nothing, made of what each name stands for in the other methods."""
+        _, y, p = self.scope(*flat)
+        values = {f.name: y[f.name] for f in (*self.states, *self.delays)}
+        return jnp.zeros(0), values | {f.name: p[f.name] for f in self.params}
+
+    def _by_state(self, what: str, function: Rate, scope: tuple[Any, ...]) -> dict[str, Any]:
+        rates = call(what, function, *scope)
+        if not isinstance(rates, Mapping):
+            raise InputError(
+                f"{what} must return a mapping from state to rate, such as "
+                f"{{{self.states.names[0]!r}: ...}}, but returned {type(rates).__name__}."
+            )
+        return {
+            name: fit_shape(
+                f"{what} for the state {name!r}",
+                self.states.arrange(name, rate),
+                self.states[name].shape,
+            )
+            for name, rate in rates.items()
+        }
+
+    def _left_out(self, names: Iterable[str], wanted: np.ndarray) -> list[str]:
+        wanted = wanted.copy()
+        for name in names:
+            wanted[self.states.index(name)] = False
+        return [self.states.names[k] for k in np.flatnonzero(wanted)]
+
+    def rhs(self, *flat: Any) -> tuple[jax.Array, Any]:
+        scope = self.scope(*flat)
+        if self.definition.rhs is not None:
+            rates = self._by_state("rhs", self.definition.rhs, scope)
+            if missing := self._left_out(rates, np.ones(self.states.size, bool)):
+                raise InputError(
+                    f"rhs gives no rate for {', '.join(missing)}. Return 0 for a constant state."
+                )
+            vector, totals = self._total(rates.items())
+            return vector, (totals, [])
+        terms, moving = [], []
+        for flow in filter(ends, self.definition.flows):
+            moving.append(rate := self._rate(flow, scope))
+            terms += [(end, rate if end == flow.target else -rate) for end in ends(flow)]
+        vector, totals = self._total(terms)
+        return vector, (totals, moving)
+
+    def flow_rates(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
+        scope = self.scope(*flat)
+        rates = [self._rate(flow, scope) for flow in self._named_flows]
+        return _join(rates), rates
+
+    def new_infections(self, *flat: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
+        scope = self.scope(*flat)
+        if self.definition.new_infections is not None:
+            rates = self._by_state("new_infections", self.definition.new_infections, scope)
+            for name in rates:
+                if not self.infected[self.states.index(name)].any():
+                    raise InputError(f"new_infections names {name!r}, which is not in infected=.")
+            vector, totals = self._total(rates.items())
+            return vector * self.infected, totals
+        terms = []
+        for flow in self.definition.flows:
+            if flow.target is None:
+                continue
+            new = self.infected[self.states.index(flow.target)]
+            if flow.source is not None:
+                new = new & ~self.infected[self.states.index(flow.source)]
+            if new.any():
+                terms.append((flow.target, jnp.where(new, self._rate(flow, scope), 0)))
+        return self._total(terms)
+
+    def output_values(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
+        scope, values = self.scope(*flat), []
+        for name, output in self.definition.outputs.items():
+            what = f"the output {name!r}"
+            value = call(what, output.function, *scope)
+            values.append(fit_shape(what, value, self.outputs[name].shape))
+        return _join(values + [scope[2][name] for name in self._varying]), values
+
+    def sources(self, t: Any, y: Any, theta: Any) -> tuple[jax.Array, list[jax.Array]]:
+        if not self.delays.size:
+            return jnp.zeros(0), []
+        scope, values = self.scope(t, y, theta), []
+        for name, delay in self.definition.delays.items():
+            if isinstance(delay.source, str):
+                values.append(scope[1][delay.source])
+            else:
+                what = f"the source of the delay {name!r}"
+                values.append(as_array(what, call(what, delay.source, *scope)))
+        return _join(values), values
+
+    def lags(self, theta: Any) -> tuple[tuple[jax.Array, jax.Array], Any]:
+        constant = {n: v for n, v in self.params.unpack(theta).items() if n not in self._varying}
+        p = Namespace("constant parameter" if self._varying else "parameter", constant, self.params)
+        means, decays = [], []
+        for name, delay in self.definition.delays.items():
+            means.append(_of_params(f"the mean of the delay {name!r}", delay.mean, p, ()))
+            shape = self.delays[name].shape
+            decays.append(_of_params(f"the decay of the delay {name!r}", delay.decay, p, shape))
+        return (_join(means), _join(decays)), (means, decays)
+
+
+def _of_params(what: str, given: Any, p: Namespace, shape: tuple[int, ...]) -> jax.Array:
+    read: Callable[[Any], Any] = (lambda p: p[given]) if isinstance(given, str) else given
+    try:
+        return fit_shape(what, call(what, read, p) if callable(read) else given, shape)
+    except InputError as error:
+        error.args = (f"{error} A mean or decay reads `p` alone, and cannot vary in time.",)
+        raise
+
+
+def _join(parts: Iterable[Any]) -> jax.Array:
+    flat = [jax.lax.reshape(part, (part.size,)) for part in parts]
+    return jax.lax.concatenate(flat, 0) if flat else jnp.zeros(0)

@@ -1,0 +1,273 @@
+"""The model: one definition, with its current numbers, for every solver and analysis."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._errors import InputError, warn
+from epiframe._model._declare import Delay, Flow, Output, Rate, State
+from epiframe._model._definition import Definition, varies
+from epiframe._model._describe import Description
+from epiframe._model._system import System
+from epiframe._model._tracing import Namespace, call, fit_shape
+from epiframe._model._varying import Rules
+
+
+class Model:
+    """An immutable system of differential equations, with default parameters and a start.
+
+    Args:
+        name: What results call the model.
+        states: Names, or a mapping to `State`.
+        params: A mapping to numbers or `Param`.
+        flows: The `Flow`s between states. Give these or `rhs`.
+        rhs: A function of `(t, y, p)` that returns a mapping from state to rate.
+        infected: The infected states.
+        new_infections: With `rhs`, a function like it for the rates of new infection.
+        delays: A mapping to `Delay`; rates read each as `y.<name>`.
+        outputs: A mapping to functions of `(t, y, p)` or `Output`, reported beside the states.
+        coords: The labels of each dim.
+        initial: The default start: a mapping, or a function of `p`. States left out are 0.
+        jumps: Times at which the rates are discontinuous.
+        time_unit: The unit of `t`, through which dates convert.
+        description: Carried into results.
+    """
+
+    _offered_as = "model"
+    name: str
+    time_unit: str
+    description: str
+    system: System
+    """The equations on flat arrays."""
+    theta: np.ndarray
+    """The parameter vector that goes with `system`."""
+    _definition: Definition
+    _rules: Rules
+    _initial: Any
+    _start: np.ndarray
+
+    def __init__(
+        self,
+        name: str,
+        states: Sequence[str] | Mapping[str, State],
+        params: Mapping[str, Any] | None = None,
+        *,
+        flows: Sequence[Flow] | None = None,
+        rhs: Rate | None = None,
+        infected: Sequence[str] = (),
+        new_infections: Rate | None = None,
+        delays: Mapping[str, Delay] | None = None,
+        outputs: Mapping[str, Rate | Output] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None = None,
+        jumps: Sequence[float] = (),
+        time_unit: str = "day",
+        description: str = "",
+    ) -> None:
+        definition = Definition(locals())
+        layout = definition.param_layout
+        vars(self).update(
+            name=definition.name,
+            time_unit=definition.time_unit,
+            description=definition.description,
+            theta=np.clip(np.zeros(layout.size), layout.lower, layout.upper),
+            _definition=definition,
+            _rules=Rules(layout, {}),
+            _initial=initial if callable(initial) else copy.deepcopy(_mapping(initial)),
+        )
+        self._set_params({name: param.value for name, param in definition.params.items()})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Model is immutable: with_params and with_initial return another.")
+
+    def with_params(self, /, **values: Any) -> "Model":
+        """This model with other parameters: numbers, a `Schedule`, or functions of time or state.
+
+        A keyword is a parameter or one element of it, such as `stay_A`.
+        """
+        other = self._copy()
+        other._set_params(values)
+        return other
+
+    def with_initial(self, /, **values: Any) -> "Model":
+        """This model with another start. States left out are 0."""
+        layout = self.system.states
+        other = self._copy()
+        vars(other).update(_initial=copy.deepcopy(values))
+        other._set_start()
+        dropped = self._start != 0
+        for name in values:
+            dropped[layout.index(name)] = False
+        if dropped.any():
+            names = ", ".join(layout.names[k] for k in np.flatnonzero(dropped))
+            warn(
+                f"The start given leaves out {names}, which is now 0 though the model's default "
+                "is not. Name it to choose its value."
+            )
+        return other
+
+    @property
+    def states(self) -> Mapping[str, State]:
+        """The states as declared, by name."""
+        return MappingProxyType(self._definition.states)
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The value of each parameter, and the rule of each one that varies in time."""
+        return MappingProxyType(_plain(self.system.params.unpack(self.theta)) | self._rules.given)
+
+    @property
+    def initial(self) -> Mapping[str, Any]:
+        """The start, by state."""
+        return MappingProxyType(_plain(self.system.states.unpack(self._start)))
+
+    @property
+    def coords(self) -> Mapping[str, np.ndarray]:
+        """The labels of each dim."""
+        return MappingProxyType(self._definition.coords)
+
+    @property
+    def varying(self) -> Mapping[str, Any]:
+        """The rules of the parameters that vary in time."""
+        return MappingProxyType(self._rules.given)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Keywords to derive other models from: this one is
+        `Model(**model.arguments).with_params(**model.varying)`.
+        """
+        return self._definition.arguments(self.theta) | {"initial": copy.copy(self._initial)}
+
+    def start(self, theta: Any = None) -> Any:
+        """The start as a flat vector, at the model's parameters or at `theta`.
+
+        `theta` is one vector, which JAX may trace, or a NumPy array with a row for each run.
+        """
+        if theta is None or not callable(self._initial):
+            return np.broadcast_to(self._start, np.shape(theta)[:-1] + self._start.shape)
+        if np.ndim(theta) == 2:
+            # A start need not be traceable, and only an untraced one can say why it fails.
+            with contextlib.suppress(InputError):
+                if np.isfinite(starts := np.asarray(jax.vmap(self.start)(theta))).all():
+                    return starts
+            return np.array([self._checked_start(row) for row in theta])
+        states, vector = self.system.states, jnp.zeros(self.system.states.size)
+        for name, value in self._initial_values(jnp.asarray(theta)).items():
+            value = fit_shape(f"initial for the state {name!r}", value, states[name].shape)
+            vector = vector.at[states.index(name)].set(value)
+        return vector
+
+    def _copy(self) -> "Model":
+        other = object.__new__(Model)
+        vars(other).update(vars(self))
+        return other
+
+    def _set_params(self, values: Mapping[str, Any]) -> None:
+        layout, rules = self._definition.param_layout, self._rules
+        theta, given = self.theta[: layout.size].copy(), dict(rules.given)
+        # Whole arrays first, so that an element given beside its array wins.
+        for name in sorted(values, key=lambda name: -layout.index(name).ndim):
+            for ruled in list(given):
+                if np.isin(layout.index(ruled), layout.index(name)).all():
+                    del given[ruled]
+                elif ruled == rules.owner(name) and not varies(values[name]):
+                    raise InputError(
+                        f"{ruled!r} varies in time: set all of it, not {name!r} alone."
+                    )
+            if varies(values[name]):
+                given[name] = values[name]
+            else:
+                theta[layout.index(name)] = layout.check(name, values[name])
+        if given or rules.given:
+            vars(self).update(_rules=Rules(layout, given))
+        if "system" not in vars(self) or self._rules.structure() != rules.structure():
+            vars(self).update(system=System(self._definition, self._rules))
+        theta = np.concatenate([theta, self._rules.tail()])
+        theta.flags.writeable = False
+        vars(self).update(theta=theta)
+        check_lags(self.system, theta[None])
+        if "_start" not in vars(self) or callable(self._initial):
+            self._set_start()
+
+    def _initial_values(self, theta: Any) -> Mapping[str, Any]:
+        states, params, values = self.system.states, self.system.params, self._initial
+        if callable(values):
+            numbers = {name: value[()] for name, value in params.unpack(theta).items()}
+            values = states._by_name(
+                call("initial", values, Namespace("parameter", numbers, params)), "initial"
+            )
+        names = sorted(values, key=lambda name: -states.index(name).ndim)
+        return {name: states.arrange(name, values[name]) for name in names}
+
+    def _checked_start(self, theta: np.ndarray) -> np.ndarray:
+        start = self.system.states.pack(self._initial_values(theta), "initial")
+        start.flags.writeable = False
+        return start
+
+    def _set_start(self) -> None:
+        vars(self).update(_start=self._checked_start(self.theta))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self.arguments, dict(self.varying))
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {', '.join(self.states)}>"
+
+    def __str__(self) -> str:
+        return self._description().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._description().as_html()
+
+    def _description(self) -> Description:
+        return Description(self._definition, self.system, self.theta, self.initial, self.params)
+
+
+def require_model(model: Any) -> None:
+    """Refuse anything but a `Model`."""
+    if not isinstance(model, Model):
+        hint = f" Build it with ef.model({model!r})." if isinstance(model, str) else ""
+        raise InputError(f"`model` must be an ef.Model, but is {model!r:.80}.{hint}")
+
+
+def check_lags(system: System, thetas: np.ndarray) -> None:
+    """Refuse parameter vectors that give a delay a negative or infinite mean."""
+    if not system.delays.size:
+        return
+    means, decays = map(np.asarray, _lags(system, thetas))
+    for field, mean in zip(system.delays, means.T, strict=True):
+        if len(bad := mean[~(np.isfinite(mean) & (mean >= 0))]):
+            raise InputError(
+                f"The delay {field.name!r} has the mean lag {bad[0]:g}. A lag must be finite "
+                "and not negative."
+            )
+        if not np.isfinite(decays[:, system.delays.index(field.name)]).all():
+            raise InputError(f"The decay of the delay {field.name!r} is not finite.")
+
+
+@partial(jax.jit, static_argnums=0)
+def _lags(system: System, thetas: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(system.lags)(thetas)
+
+
+def _mapping(initial: Any) -> dict[str, Any]:
+    if initial is None:
+        return {}
+    if not isinstance(initial, Mapping):
+        raise InputError(f"initial must be a mapping from state to value, but is {initial!r:.80}.")
+    return dict(initial)
+
+
+def _plain(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+
+
+def _rebuild(arguments: dict[str, Any], varying: dict[str, Any]) -> Model:
+    return Model(**arguments).with_params(**varying)

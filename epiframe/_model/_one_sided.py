@@ -1,0 +1,108 @@
+"""Derivatives from inside the bounds, for rates with a guard such as `maximum(I, 0)`.
+
+R0 and the stability of a disease-free state are slopes at I = 0, just where such a guard bends.
+JAX would give the mean of both sides, or the outer one. Here a second evaluation, at a point
+nudged inside, chooses each branch; the derivative of that branch is taken at the true point.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+from epiframe._model._tracing import Frozen
+from epiframe._numerics._programs import Equation, Program, bind, called, interpret
+
+_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+_BENDS = frozenset({"max", "min", "abs"})
+# A state this far outside is on its bound but for round-off. The nudge is just enough to register.
+_ON_BOUND, _NUDGE, _LEAST_NUDGE = 1e-14, 1e-15, 1e-100
+
+_Pair = tuple[Any, Any]
+
+
+def from_inside(frozen: Frozen, lower: np.ndarray, upper: np.ndarray) -> Callable[..., Any]:
+    """`frozen`, a function of `(t, y, theta[, delayed])`, with one-sided slopes on the bounds."""
+    program = frozen.program
+    if not _branches(program.jaxpr, set(program.jaxpr.invars[1::2])):
+        return frozen
+
+    @jax.custom_jvp
+    def function(*arguments: Any) -> Any:
+        return frozen(*arguments)
+
+    def slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        t, y, theta, *delayed = jax.lax.stop_gradient(primals)
+        past = [_nudged(x, 0.0, np.inf) if (lower >= 0).all() else x for x in delayed]
+        inside = [t, _nudged(y, lower, upper), theta, *past]
+        moving = {k: x for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+
+        def chosen(values: dict[int, Any]) -> Any:
+            arguments = [values.get(k, x) for k, x in enumerate(primals)]
+            return _on_branches(program, list(zip(arguments, inside, strict=True)))[0][0]
+
+        return function(*primals), jax.jvp(chosen, ({k: primals[k] for k in moving},), (moving,))[1]
+
+    function.defjvp(slope, symbolic_zeros=True)
+    return lambda *arguments: function(*(jnp.asarray(x, np.float64) for x in arguments))
+
+
+def _nudged(y: Any, lower: Any, upper: Any) -> Any:
+    for bound, inward in ((lower, 1), (upper, -1)):
+        edge = np.where(np.isfinite(bound), bound, 0)
+        depth = inward * (y - edge)
+        on_it = np.isfinite(bound) & (depth <= 0) & (depth >= -_ON_BOUND)
+        y = jnp.where(on_it, edge + inward * np.maximum(_NUDGE * np.abs(edge), _LEAST_NUDGE), y)
+    return y
+
+
+def _inner(equation: Equation) -> Program | None:
+    """The program that an equation calls, if its branches are ours to choose."""
+    program = called(equation)
+    if program is None or equation.primitive.name == "jit":
+        return program
+    return program if program.jaxpr.debug_info.func_name == "relu" else None
+
+
+def _branches(jaxpr: core.Jaxpr, reached: set[Any]) -> bool:
+    """Whether the program branches on anything that depends on the variables `reached`."""
+    for equation in jaxpr.eqns:
+        read = [not isinstance(v, core.Literal) and v in reached for v in equation.invars]
+        if not any(read):
+            continue
+        if equation.primitive.name in _COMPARISONS | _BENDS:
+            return True
+        if inner := _inner(equation):
+            inputs = {v for v, used in zip(inner.jaxpr.invars, read, strict=True) if used}
+            if _branches(inner.jaxpr, inputs):
+                return True
+        reached.update(equation.outvars)
+    return False
+
+
+def _on_branches(program: Program, arguments: list[_Pair]) -> list[_Pair]:
+    return interpret(program, arguments, lambda constant: (constant, constant), _apply)
+
+
+def _apply(equation: Equation, operands: list[_Pair]) -> list[_Pair]:
+    """An equation's results at the true point, on the branch that it takes inside; and there."""
+    if (program := _inner(equation)) is not None:
+        return _on_branches(program, operands)
+    values = [value for value, _ in operands]
+    inside = [value for _, value in operands]
+    pairs = list(zip(bind(equation, *values), bind(equation, *inside), strict=True))
+    primitive = equation.primitive
+    if primitive.name not in _COMPARISONS | _BENDS:
+        return pairs
+    ((result, there),) = pairs
+    if primitive.name in _COMPARISONS:
+        result = there
+    else:
+        (a, b), (x, z) = ((s[0], -s[0] if len(s) == 1 else s[1]) for s in (values, inside))
+        a, b = (b, a) if primitive.name == "min" else (a, b)
+        result = jnp.where(x > z, a, jnp.where(x < z, b, result)).astype(there.dtype)
+    return [(result, there)]

@@ -1,0 +1,188 @@
+"""What a model's equations say of themselves, read once from their traced programs."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from epiframe._model._declare import Flow, Schedule
+from epiframe._model._definition import ends
+from epiframe._model._equations import Equations
+from epiframe._model._steady import Steady
+from epiframe._model._switches import LIBRARY_SWITCHES, Switch, find_switches
+from epiframe._model._totals import Conservation, Totals
+from epiframe._model._tracing import Frozen
+from epiframe._numerics._expression import Expression
+from epiframe._numerics._reader import Reader
+from epiframe._numerics._sparsity import members, sets_of, sets_read
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Programs(NamedTuple):
+    """The methods of `Equations`, traced."""
+
+    rhs: Frozen
+    flow_rates: Frozen
+    new_infections: Frozen
+    outputs: Frozen
+    sources: Frozen
+    lags: Frozen
+    names: Frozen | None
+
+
+class Structure:
+    """The structure of a `System`. It holds for any values of the parameters.
+
+    An array stays one expression, however large. What cannot be read, such as a loop, stands in
+    the expressions as one operation, and counts as reading all that it is given.
+
+    Attributes:
+        rates: The rate of each state, or element, that the equations name.
+        flows: The rate of each flow, in the model's order.
+        new_infections: The new infections of each state that has any.
+        outputs: Each output.
+        sources: What each delay delays.
+    """
+
+    def __init__(self, equations: Equations, programs: Programs, steady: Steady) -> None:
+        self._equations = equations
+        definition = equations.definition
+        sizes = equations.states.size, equations.rules.size, equations.delays.size
+        shapes = [(), *((size,) for size in sizes)]
+        self._inputs = [Expression("input", (), s, {"index": k}) for k, s in enumerate(shapes)]
+        reader = Reader(LIBRARY_SWITCHES)
+
+        def read(frozen: Frozen, inputs: slice = slice(None)) -> tuple[Any, Any]:
+            return frozen.unflatten(reader.read(frozen.program, self._inputs[inputs]))
+
+        self._named: dict[str, Expression] = read(
+            programs.names or Frozen(equations.names, *shapes)
+        )[1]
+        for name, part in (self._named | {"t": self._inputs[0]}).items():
+            if part.operation != "number":
+                part.name = part.name or name
+        self._rhs, (rates, moving) = read(programs.rhs)
+        self._flow_rates, named = read(programs.flow_rates)
+        self._new_infections, new_infections = read(programs.new_infections)
+        self._outputs, outputs = read(programs.outputs)
+        self._sources, sources = read(programs.sources, slice(3))
+        _, (self._means, self._decays) = read(programs.lags, slice(2, 3))
+
+        counted = dict(zip((field.name for field in equations.flows), named, strict=True))
+        remaining = iter(moving)
+        self.flows: tuple[Expression, ...] = tuple(
+            next(remaining) if ends(flow) else counted[str(flow.name)] for flow in definition.flows
+        )
+        self.rates: Mapping[str, Expression] = self._in_order(rates)
+        self.new_infections: Mapping[str, Expression] = self._in_order(new_infections)
+        self.outputs: Mapping[str, Expression] = dict(zip(definition.outputs, outputs, strict=True))
+        self.sources: Mapping[str, Expression] = dict(zip(definition.delays, sources, strict=True))
+        self._conservation = Conservation(steady, equations.rules.size)
+
+    def _in_order(self, by_state: dict[str, Expression]) -> dict[str, Expression]:
+        index = self._equations.states.index
+        return dict(sorted(by_state.items(), key=lambda item: index(item[0]).flat[0]))
+
+    def _states_read(self, *roots: Expression) -> list[np.ndarray]:
+        """For each element of each root, the states that it reads, as `_sparsity` keeps them."""
+        t, y, theta, delayed = self._inputs
+        inputs: dict[Expression, Any] = {t: 0, y: sets_of(y.shape[0]), theta: 0}
+        (inputs[delayed],) = sets_read([self._sources], inputs)
+        return sets_read(roots, inputs)
+
+    @cached_property
+    def _reads(self) -> list[np.ndarray]:
+        return [members(states) for states in self._states_read(self._rhs)[0]]
+
+    @cached_property
+    def reads(self) -> "csr_array":
+        """At (i, j), whether rate i reads state j, now or through a delay: a sparse matrix."""
+        from scipy.sparse import csr_array
+
+        starts = np.cumsum([0, *map(len, self._reads)])
+        entries = np.ones(starts[-1], bool), np.concatenate(self._reads), starts
+        return csr_array(entries, shape=(len(self._reads),) * 2)
+
+    @cached_property
+    def counters(self) -> np.ndarray:
+        """Marks the states that only add up others: no rate reads them, but another counter's."""
+        readers = np.bincount(np.concatenate(self._reads), minlength=len(self._reads))
+        counters = np.zeros(len(readers), bool)
+        while len(unread := np.flatnonzero((readers == 0) & ~counters)):
+            counters[unread] = True
+            np.subtract.at(readers, np.concatenate([self._reads[k] for k in unread]), 1)
+        counters.flags.writeable = False
+        return counters
+
+    @cached_property
+    def stoichiometry(self) -> "csr_array | None":
+        """What each element of each of `flows` does to each state: a sparse matrix.
+
+        The rates are this times the flows' elements, laid end to end. None for a model with `rhs`.
+        """
+        from scipy.sparse import coo_array
+
+        if not self.flows:
+            return None
+        ends = self._ends()
+        end, flow = np.nonzero(ends >= 0)
+        shape = self._equations.states.size, ends.shape[1]
+        return coo_array((2 * end - 1, (ends[end, flow], flow)), shape).tocsr()
+
+    def _ends(self) -> np.ndarray:
+        """The source and the target of each element of each flow, as two rows; -1 is outside."""
+
+        def places(flow: Flow, rate: Expression) -> np.ndarray:
+            index = self._equations.states.index
+            both = (-1 if end is None else index(end) for end in (flow.source, flow.target))
+            return np.array([np.broadcast_to(end, rate.shape).ravel() for end in both])
+
+        return np.hstack(list(map(places, self._equations.definition.flows, self.flows)))
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        """Where the rates, the flows or the delays' sources jump or bend, but for schedules."""
+        t, y, _, delayed = self._inputs
+        rules = self._equations.rules
+        by_function = {
+            rules.owner(n) for n, r in rules.given.items() if not isinstance(r, Schedule)
+        }
+        schedules = {self._named[name] for name in set(map(rules.owner, rules.given)) - by_function}
+        roots = [self._rhs, self._flow_rates, self._sources]
+        return find_switches(roots, t, [y, delayed], schedules)
+
+    def conserved(self, theta: np.ndarray, absent: np.ndarray | None = None) -> Totals:
+        """The weighted sums that never change, for each row of parameters `theta`.
+
+        Args:
+            theta: A parameter vector, or a row of one for each run.
+            absent: Marks states to hold at 0, such as the infected ones.
+
+        Returns:
+            `weights`, on the axes (run, total, element), and for each run whether they are
+            `complete`. They are not if the rates cannot be read, or are too many to unroll. They
+            are then the totals that the stoichiometry alone conserves.
+        """
+        states = self._equations.states.size
+        absent = np.zeros(states, bool) if absent is None else np.asarray(absent, bool)
+        weights, complete = self._conservation.totals(np.atleast_2d(theta), absent)
+        if complete.all() or not self.flows or absent.any():
+            return Totals(weights, complete)
+        closed = self._closed_groups()
+        weights = np.pad(weights, [(0, 0), (0, max(len(closed) - weights.shape[1], 0)), (0, 0)])
+        weights[~complete, : len(closed), :states] = closed
+        return Totals(weights, complete)
+
+    def _closed_groups(self) -> np.ndarray:
+        """Marks each group of states that flows join to each other, and not to the outside."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        nodes = self._equations.states.size + 1
+        ends = self._ends() % nodes
+        graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
+        groups = connected_components(graph, directed=False)[1]
+        return groups[:-1] == np.setdiff1d(groups, groups[-1])[:, None]

@@ -1,0 +1,236 @@
+"""A model's equations on flat arrays: what solvers and analyses work with."""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._errors import InputError
+from epiframe._model._declare import Rate
+from epiframe._model._definition import Definition
+from epiframe._model._equations import Equations
+from epiframe._model._features import in_words
+from epiframe._model._layout import Layout
+from epiframe._model._one_sided import from_inside
+from epiframe._model._steady import Steady
+from epiframe._model._structure import Programs, Structure
+from epiframe._model._tracing import Frozen, as_array, call
+from epiframe._model._varying import Rules
+
+_INITIAL = "initial_"
+_STRUCTURES_KEPT = 32
+
+
+class System:
+    """The equations of a `Model`, as JAX functions of one time, state and parameter vector.
+
+    Models that differ only in their numbers have equal systems, so a system can be a static
+    argument of `jax.jit` or the key of a cache.
+
+    `states`, `params`, `delays`, `flows` (the named ones) and `outputs` say where each name lies
+    in its vector: each has `size`, `names`, `lower`, `upper`, `index(name)` and `unpack(vector)`,
+    and reads a user's values with `pack`, `check` and `arrange`.
+    `infected` marks the infected elements of the state, and `stages` has an entry for each delay.
+    """
+
+    def __init__(self, definition: Definition, rules: Rules) -> None:
+        equations = self._equations = Equations(definition, rules)
+        self.states, self.params = equations.states, equations.params
+        self.delays, self.flows, self.outputs = equations.delays, equations.flows, equations.outputs
+        self.infected = equations.infected
+        self.stages = tuple(delay.stages for delay in definition.delays.values())
+        self._shapes = ((), (self.states.size,), (rules.size,), (self.delays.size,))
+        self._programs = programs = Programs(
+            rhs=Frozen(equations.rhs, *self._shapes),
+            flow_rates=Frozen(equations.flow_rates, *self._shapes),
+            new_infections=Frozen(equations.new_infections, *self._shapes),
+            outputs=Frozen(equations.output_values, *self._shapes),
+            sources=Frozen(equations.sources, *self._shapes[:3]),
+            lags=Frozen(equations.lags, self._shapes[2]),
+            # A rule's function is the only one of the user's that this calls.
+            names=Frozen(equations.names, *self._shapes) if rules.given else None,
+        )
+        self._key = (
+            *(programs, self.stages, definition.jumps, self.infected.tobytes()),
+            *(x.names for x in (self.states, self.params, self.delays, self.flows, self.outputs)),
+            *(x.lower.tobytes() + x.upper.tobytes() for x in (self.states, self.params)),
+            *(tuple(rules.given), tuple((flow.source, flow.target) for flow in definition.flows)),
+        )
+        self._hash = hash(self._key)
+        self.autonomous = not (programs.rhs.reads(0) or programs.sources.reads(0))
+        self._rhs, self._new_infections, self._sources = (
+            from_inside(frozen, self.states.lower, self.states.upper)
+            for frozen in (programs.rhs, programs.new_infections, programs.sources)
+        )
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What the equations say of themselves: expressions, what they read, totals, switches."""
+        return _structure(self)
+
+    @property
+    def at_rest(self) -> Steady:
+        """The equations on a constant path, where every delay has settled."""
+        return Steady(self)
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What a solver or analysis must handle to take this model: "lags", "chains", "varying"."""
+        present = {
+            "lags": None in self.stages,
+            "chains": any(self.stages),
+            "varying": bool(self._equations.rules.given) or not self.autonomous,
+        }
+        return frozenset(feature for feature, found in present.items() if found)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, System) and self._key == other._key)
+
+    def rhs(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        """The rate of change of each state. A delay model also needs its `delayed` values."""
+        return self._rhs(t, y, theta, self._delayed(delayed))
+
+    def flow_rates(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        """The rates of the named flows."""
+        return self._programs.flow_rates(t, y, theta, self._delayed(delayed))
+
+    def new_infections(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        """The part of each state's rate that is new infection."""
+        return self._new_infections(t, y, theta, self._delayed(delayed))
+
+    def output_values(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        """The outputs, followed by the parameters that vary in time."""
+        return self._programs.outputs(t, y, theta, self._delayed(delayed))
+
+    def sources(self, t: Any, y: Any, theta: Any) -> jax.Array:
+        """The present value of what each delay delays."""
+        return self._sources(t, y, theta)
+
+    def lags(self, theta: Any) -> tuple[jax.Array, jax.Array]:
+        """The mean of each delay, and the decay of each element of each delay."""
+        return self._programs.lags(theta)
+
+    def jumps(self, theta: Any) -> jax.Array:
+        """The times, in no order, at which the rates jump or bend."""
+        declared = jnp.asarray(self._equations.definition.jumps, float)
+        return jnp.concatenate([declared, *self._equations.rules.knots(theta)])
+
+    def function(self, function: Rate, what: str = "the function") -> Callable[..., jax.Array]:
+        """A user's function of `(t, y, p)` in the flat form of `rhs`; hashable, like a system."""
+
+        def flat(*vectors: Any) -> tuple[jax.Array, None]:
+            return as_array(what, call(what, function, *self._equations.scope(*vectors))), None
+
+        return _Function(self, Frozen(flat, *self._shapes))
+
+    def locate(self, key: Any, argument: str) -> tuple[Layout, str]:
+        """What a key of a user's `argument` names: a constant parameter, or `initial_<state>`.
+
+        Returns:
+            `params` or `states`, and the name there.
+        """
+        if key in self.params:
+            for ruled in self._equations.rules.given:
+                if np.isin(self.params.index(key), self.params.index(ruled)).any():
+                    raise InputError(
+                        f"`{argument}` cannot take {key!r}, which varies in time. Give it a "
+                        "constant value first, or take a parameter that its rule reads."
+                    )
+            return self.params, key
+        if self._names_input(key):
+            return self.states, key.removeprefix(_INITIAL)
+        if key in self.states:
+            raise InputError(
+                f"{key!r} in `{argument}` is a state. For its start, use '{_INITIAL}{key}'."
+            )
+        params, states = ([*(f.name for f in x), *x.names] for x in (self.params, self.states))
+        known = [*params, *(_INITIAL + name for name in states)]
+        raise InputError.unknown(f"name in `{argument}`", key, known)
+
+    def _names_input(self, key: Any) -> bool:
+        is_start = isinstance(key, str) and key.startswith(_INITIAL)
+        return key in self.params or (is_start and key.removeprefix(_INITIAL) in self.states)
+
+    def _delayed(self, delayed: Any) -> Any:
+        if delayed is None:
+            self.require_ordinary("This solver or analysis")
+            return np.zeros(0)
+        return delayed
+
+    def _require_only(self, who: str, handled: frozenset[str]) -> None:
+        """Refuse, on behalf of `who`, the features that it does not handle, with any remedy."""
+        refused = self.features - handled
+        if "varying" in refused:
+            self.require_constant(who)
+        if refused & {"lags", "chains"} and "lags" not in handled:
+            self.require_ordinary(who, allow_chains="chains" in handled)
+        if refused:
+            raise InputError(f"{who} cannot take this model, which has {in_words(refused)}.")
+
+    def require_constant(self, who: str) -> None:
+        """Refuse, on behalf of `who`, equations that change with time."""
+        if varying := list(self._equations.rules.given):
+            raise InputError(
+                f"{who} needs constant parameters, but {', '.join(map(repr, varying))} varies in "
+                f"time. Fix it first, as in model.with_params({varying[0]}=<number>)."
+            )
+        if not self.autonomous:
+            raise InputError(
+                f"{who} needs equations that do not change with time, but a rate of this model "
+                "reads `t`. Make the time-varying term a parameter, and give it a constant value."
+            )
+
+    def require_ordinary(self, who: str, *, allow_chains: bool = False) -> None:
+        """Refuse, on behalf of `who`, a model with delays; or only one with a fixed lag."""
+        for field, stages in zip(self.delays, self.stages, strict=True):
+            if stages is None:
+                raise InputError(
+                    f"{who} cannot take the fixed lag of the delay {field.name!r}. Approximate "
+                    "it by a chain, with stages=20 or so in its Delay"
+                    + ("." if allow_chains else ", and pass epiframe_delay.linear_chain(model).")
+                )
+            if not allow_chains:
+                raise InputError(
+                    f"{who} cannot take the delay {field.name!r}. Pass "
+                    "epiframe_delay.linear_chain(model), which makes its stages ordinary states."
+                )
+
+    def require_infections(self, who: str) -> None:
+        """Refuse, on behalf of `who`, a model that does not say what a new infection is."""
+        definition = self._equations.definition
+        if not self.infected.any():
+            raise InputError(
+                f"{who} needs to know the infected states, and the model {definition.name!r} "
+                "declares none. List them in Model(infected=[...])."
+            )
+        if definition.rhs is not None and definition.new_infections is None:
+            raise InputError(
+                f"{who} needs to know which terms of rhs are new infections. "
+                "Give Model(new_infections=...), a function like rhs."
+            )
+
+
+@lru_cache(maxsize=_STRUCTURES_KEPT)
+def _structure(system: System) -> Structure:
+    """Equal systems share what was read."""
+    return Structure(system._equations, system._programs, system.at_rest)
+
+
+class _Function:
+    def __init__(self, system: System, frozen: Frozen) -> None:
+        self._system, self._frozen = system, frozen
+
+    def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        return self._frozen(t, y, theta, self._system._delayed(delayed))
+
+    def __hash__(self) -> int:
+        return hash(self._frozen)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Function) and self._frozen == other._frozen

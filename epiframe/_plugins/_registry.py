@@ -1,0 +1,94 @@
+"""Find the installed plugins through pluggy, and look things up in them by name."""
+
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import pluggy
+
+from epiframe._errors import EpiframeWarning, InputError, PluginError
+from epiframe._plugins import _hooks
+
+_HOOKS = {"model": "epiframe_models", "solver": "epiframe_solvers", "analysis": "epiframe_analyses"}
+_VALID: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "model": (lambda x: _kind(x) == "model" or callable(x), "a Model or a function"),
+    "solver": (lambda x: _kind(x) == "solver", "an instance of ef.Solver"),
+    "analysis": (callable, "a function"),
+}
+_lock = threading.RLock()
+
+# For each kind of thing and each name, the plugins that offer it and what they offer.
+Catalogue = dict[str, dict[str, dict[str, Any]]]
+
+
+def catalogue() -> Catalogue:
+    """Everything that the working plugins offer. They are loaded on the first call."""
+    with _lock:
+        return _discover()
+
+
+@cache
+def _discover() -> Catalogue:
+    found: Catalogue = {kind: {} for kind in _HOOKS}
+    for entry in sorted(metadata.entry_points(group="epiframe"), key=lambda entry: entry.value):
+        try:
+            offers = _offers(entry.load())
+        except (Exception, SystemExit) as error:
+            warnings.warn(
+                f"The plugin {entry.name!r} ({entry.value}) is skipped: "
+                f"{type(error).__name__}: {error}",
+                EpiframeWarning,
+                stacklevel=2,
+            )
+            continue
+        for kind, name, thing in offers:
+            found[kind].setdefault(name, {})[entry.value] = thing
+    return found
+
+
+def _offers(plugin: Any) -> list[tuple[str, str, Any]]:
+    # A manager for each plugin, so that a fault is traced to it and spares the others.
+    manager = pluggy.PluginManager("epiframe")
+    manager.add_hookspecs(_hooks)
+    manager.register(plugin)
+    manager.check_pending()
+    if not manager.get_hookcallers(plugin):
+        raise PluginError("it has no function marked with @ef.hookimpl.")
+    offers = []
+    for kind, hook in _HOOKS.items():
+        valid, wanted = _VALID[kind]
+        for mapping in getattr(manager.hook, hook)():
+            if not isinstance(mapping, Mapping):
+                raise PluginError(f"{hook} must return a mapping, not {type(mapping).__name__}.")
+            for name, thing in mapping.items():
+                if isinstance(thing, type) and _kind(thing) == "solver":
+                    thing = thing()
+                if not isinstance(name, str) or not valid(thing):
+                    raise PluginError(f"{hook} must map each name to {wanted}; {name!r} does not.")
+                offers.append((kind, name, thing))
+    return offers
+
+
+def _kind(thing: object) -> str | None:
+    return getattr(thing, "_offered_as", None)
+
+
+def find(kind: str, name: str) -> Any:
+    """The model, solver or analysis registered as `name`."""
+    known = catalogue()[kind]
+    if not isinstance(name, str) or name not in known:
+        raise InputError.unknown(kind, name, sorted(known))
+    if len(known[name]) > 1:
+        raise PluginError(
+            f"The plugins {' and '.join(known[name])} both claim the {kind} {name!r}. "
+            "Uninstall one, or rename what it offers."
+        )
+    return next(iter(known[name].values()))
+
+
+def everything(kind: str) -> dict[str, Any]:
+    """Each thing of a kind whose name only one plugin claims."""
+    return {n: find(kind, n) for n, claims in catalogue()[kind].items() if len(claims) == 1}

@@ -1,0 +1,1 @@
+"""Labels on: the schema, `Result`, files and figures."""

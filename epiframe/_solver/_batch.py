@@ -1,0 +1,112 @@
+"""A batch as a problem for a solver."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiframe._errors import InputError
+from epiframe._model import _batch
+from epiframe._model._layout import as_floats
+from epiframe._model._time import elapsed, is_dated, read_output_times
+from epiframe._solver import _integrate, _tolerances
+from epiframe._solver._history import History
+from epiframe._solver._retry import Attempt, retry
+from epiframe._solver._solver import Problem, Solver, _Rates
+
+# Rates that read `t` are sampled at each output time, but within these counts over a run.
+_FEWEST_STEPS, _MOST_FORCED_STEPS = 64, 10_000
+
+
+class Batch(_batch.Batch):
+    """The runs that `over` asks of a model, as arrays with a row for each, and how to solve them.
+
+    Args:
+        model: The model.
+        over: Parameters or starting values to vary, as in `simulate`. None is one run.
+        initial: The whole start, in place of the model's.
+    """
+
+    def problem(
+        self,
+        time: Any,
+        *,
+        totals: str | None = None,
+        rtol: float | None = None,
+        atol: Any = None,
+        max_steps: int | None = None,
+        history: History | None = None,
+    ) -> Problem:
+        """The batch as a problem for a solver, with `time` in numbers or dates.
+
+        `totals` adds running totals after the states: `"flows"` those of the named flows, and
+        `"infections"` the new infections of each infected element. With a `history`, the batch is
+        of its `model`.
+        """
+        model, system = self.model, self.model.system
+        times, origin = read_output_times(time), None
+        if is_dated(times):
+            origin = times[0] if history is None or history.origin is None else history.origin
+            times = elapsed(times, origin, model.time_unit)
+        rates = _Rates(system, totals)
+        y0 = np.zeros((self.size, rates.size))
+        y0[:, : system.states.size] = self.y0
+        span = times[-1] - times[0]
+        longest = np.clip(np.diff(times).max(), span / _MOST_FORCED_STEPS, span / _FEWEST_STEPS)
+        return Problem(
+            rates,
+            times,
+            y0,
+            model._rules.anchor(self.theta, times[0], origin, model.time_unit),
+            _number("rtol", rtol, _tolerances.RTOL, 1e-14, 0.1),
+            self._atol(atol, y0, history),
+            int(_number("max_steps", max_steps, _tolerances.MAX_STEPS, 1, 1e15)),
+            math.inf if system.autonomous else float(longest),
+            history,
+        )
+
+    def _atol(self, atol: Any, y0: np.ndarray, history: History | None) -> np.ndarray:
+        states = self.model.system.states
+        if atol is not None and not isinstance(atol, Mapping):
+            return np.full(y0.shape, max(_number("atol", atol, 0, 0, math.inf), 1e-300))
+        signed = np.zeros(y0.shape[1], bool)
+        signed[: states.size] = states.lower < 0
+        tolerances = _tolerances.default_atol(y0, signed)
+        if history is not None and (empty := ~y0.any(axis=1)).any():
+            tolerances[empty] = np.maximum(tolerances[empty] * history._size(self.theta), 1e-300)
+        for name, value in (atol or {}).items():
+            tolerances[:, states.index(name)] = max(_number("atol", value, 0, 0, math.inf), 1e-300)
+        return tolerances
+
+    @staticmethod
+    def solvers(problem: Problem, solver: str | Solver | None = None) -> dict[str, Solver]:
+        """The solvers that `solve` tries, by name and in order."""
+        return _integrate.candidates(problem, solver)
+
+    @staticmethod
+    def solve(problem: Problem, solver: str | Solver | None = None) -> _integrate.Paths:
+        """Solve a batch as `simulate` does, coping with stiffness.
+
+        The result has `y` of shape (runs, times, elements), `delayed`, a word for each run in
+        `status`, and the `reason` for the first failure. Failed runs are NaN; nothing is raised.
+        """
+        return _integrate.integrate(problem, solver)
+
+    @staticmethod
+    def retry(problem: Problem, solvers: Mapping[str, Solver], attempt: Attempt) -> np.ndarray:
+        """Cope with failures as `solve` does, for one who calls the solvers in a way of their own.
+
+        `attempt(name, solver, rows, part)` solves the batch `part`, which is those `rows` of
+        `problem`, and returns a `Solution`. The result is each run's last `Solution.status`.
+        """
+        return retry(problem, solvers, attempt).status
+
+
+def _number(name: str, value: Any, default: float, low: float, high: float) -> float:
+    if value is None:
+        return default
+    number = as_floats(value, f"argument `{name}`")
+    if number.ndim or not low <= number <= high:
+        raise InputError(f"`{name}` must be one number from {low:g} to {high:g}, but is {value!r}.")
+    return float(number)

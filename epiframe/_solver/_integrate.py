@@ -1,0 +1,172 @@
+"""Solve a batch of runs: choose the solver, retry what fails, and say why the rest failed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiframe._errors import InputError, warn
+from epiframe._model._features import handled, in_words
+from epiframe._plugins import _registry
+from epiframe._solver._retry import REGROWN, Ends, retry
+from epiframe._solver._solver import Problem, Solution, Solver, takes
+from epiframe._solver._tolerances import ATOL_LEAST
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The solved runs of a batch. Those that failed are NaN."""
+
+    y: np.ndarray
+    delayed: np.ndarray
+    status: np.ndarray
+    """A word for each run: "ok", or how it failed."""
+    reason: str
+    """The cause of the first failure."""
+    solvers: tuple[str, ...]
+    stages: np.ndarray | None
+    memory: dict[str, np.ndarray]
+
+
+def candidates(problem: Problem, solver: str | Solver | None) -> dict[str, Solver]:
+    """The solvers to try, in order: the one named, or the best and then the best stiff one."""
+    if solver is not None:
+        name = solver if isinstance(solver, str) else type(solver).__name__
+        chosen = solver if isinstance(solver, Solver) else _registry.find("solver", solver)
+        if takes(chosen, problem.system):
+            return {name: chosen}
+    offered = _registry.everything("solver")
+    able = [(n, s) for n, s in offered.items() if takes(s, problem.system)]
+    able.sort(key=lambda entry: -entry[1].priority)
+    if solver is not None or not able:
+        who = "No installed solver can" if solver is None else f"The solver {name!r} cannot"
+        features = problem.system.features
+        refused = features - handled(None if solver is None else chosen.features)
+        named = refused or features & {"lags", "chains"}
+        why = f", which has {in_words(named)}" if named else ""
+        remedy = f" Use solver=None, or one of: {', '.join(n for n, _ in able)}." if able else ""
+        raise InputError(f"{who} take this model{why}.{remedy}")
+    stiff = [entry for entry in able if entry[1].stiff]
+    return dict(able[:1] + stiff[:1])
+
+
+def integrate(problem: Problem, solver: str | Solver | None = None, relax: bool = True) -> Paths:
+    """Solve a batch. If `relax`, the absolute tolerances may be loosened where they cannot hold."""
+    runs = _Runs(problem)
+    return runs.finish(retry(problem, candidates(problem, solver), runs.attempt, relax))
+
+
+class _Runs:
+    """The latest path of each run of a batch."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.reasons: dict[int, str] = {}
+        self.used: dict[str, None] = {}
+        self.stages: np.ndarray | None = None
+        self.memory: dict[str, np.ndarray] = {}
+
+    def attempt(self, name: str, solver: Solver, rows: np.ndarray, part: Problem) -> Solution:
+        found = solver.solve_batch(part)
+        delayed = found.delayed
+        if delayed is None:
+            delayed = np.full((*np.shape(found.y)[:2], self.problem.system.delays.size), np.nan)
+        if self.used:
+            self.y[rows], self.delayed[rows] = found.y, delayed
+        else:
+            self.y: np.ndarray = np.require(found.y, float, "W")
+            self.delayed: np.ndarray = np.require(delayed, float, "W")
+        if found.stages is not None:
+            if self.stages is None:
+                self.stages = np.full((len(self.y), *found.stages.shape[1:]), np.nan)
+            self.stages[rows] = found.stages
+        self.memory = found.memory
+        self.reasons |= {int(rows[row]): reason for row, reason in found.reasons.items()}
+        self.used[name] = None
+        return found
+
+    def finish(self, ends: Ends) -> Paths:
+        self.problem = ends.problem
+        lowest, highest = self.y.min(axis=1), self.y.max(axis=1)
+        failed = (ends.status != Solution.OK) | ~np.isfinite(lowest + highest).all(axis=1)
+        words, first, blown = np.full(len(failed), "ok", "U16"), "", ends.blown()
+        lost = ends.regrown()
+        for row in np.flatnonzero(failed)[::-1]:
+            words[row], first = self._explain(ends, row, blown[row], lost[row])
+        self.y[failed], self.delayed[failed] = np.nan, np.nan
+        lowest[failed] = highest[failed] = np.nan
+        if self.stages is not None:
+            self.stages[failed] = np.nan
+        self._check_bounds(lowest, highest)
+        self._check_troughs(lowest, lost & ~failed[:, None])
+        return Paths(self.y, self.delayed, words, first, tuple(self.used), self.stages, self.memory)
+
+    def _explain(self, ends: Ends, row: int, blown: bool, lost: np.ndarray) -> tuple[str, str]:
+        problem, names = self.problem.take(row), self.problem.system.states.names
+        status, t, y = ends.status[row], ends.t_stop[row], ends.y_stop[row]
+        if status == Solution.OK:
+            when = problem.times[np.argmin(np.isfinite(self.y[row]).all(axis=1))]
+            return "not_finite", f"The solution is no longer finite at t = {when:.6g}."
+        if blown and (lost & (y < 0)).any():
+            return "trough", (
+                f"The state {names[np.argmax(lost & (y < 0))]} falls below the absolute tolerance, "
+                f"turns negative and runs away by t = {t:.6g}. Lower atol=, or follow its "
+                "logarithm instead."
+            )
+        if blown:
+            k = np.argmax(np.abs(y[: len(names)]))
+            return "blow_up", (
+                f"The solution blows up at t = {t:.6g}, where {names[k]} reaches {y[k]:.3g}. "
+                "End the run before then, or check the signs in the equations."
+            )
+        if status == Solution.MAX_STEPS:
+            return "max_steps", (
+                f"The solver ran out of steps at t = {t:.6g}. The equations may be stiff (use "
+                "solver=None), or switch back and forth on a state; or raise max_steps= or rtol=."
+            )
+        if status != Solution.STALLED:
+            return "failed", self.reasons.get(row, "The solver failed.")
+        if not problem.system.delays.size and np.isfinite(t):
+            rates = np.asarray(problem.rhs(t, y))[: len(names)]
+            if bad := [names[k] for k in np.flatnonzero(~np.isfinite(rates))]:
+                return "not_finite", (
+                    f"The rate of {', '.join(bad)} is NaN or infinite at t = {t:.6g}. Look for a "
+                    "division by zero, or a root or logarithm of a negative number."
+                )
+        return "stalled", (
+            f"The solver cannot get past t = {t:.6g}: the solution blows up there, or the rates "
+            "become NaN or jump. Declare a jump in time with Model(jumps=...)."
+        )
+
+    def _check_bounds(self, lowest: np.ndarray, highest: np.ndarray) -> None:
+        states, problem = self.problem.system.states, self.problem
+        lowest, highest = lowest[:, : states.size], highest[:, : states.size]
+        # A path that only touches a bound may cross it by the error of the solver.
+        slack = 100 * (problem.atol[:, : states.size] + problem.rtol * np.fmax(highest, -lowest))
+        outside = (lowest < states.lower - slack) | (highest > states.upper + slack)
+        if outside.any():
+            row, k = np.argwhere(outside)[0]
+            value = lowest[row, k] if lowest[row, k] < states.lower[k] else highest[row, k]
+            warn(
+                f"The state {states.names[k]} leaves its bounds [{states.lower[k]:g}, "
+                f"{states.upper[k]:g}], reaching {value:.3g}. It is not clipped. Check the "
+                "equations, or declare wider bounds with ef.State(bounds=...)."
+            )
+
+    def _check_troughs(self, lowest: np.ndarray, lost: np.ndarray) -> None:
+        """Growth from below the absolute tolerance is growth of the solver's error."""
+        states, problem = self.problem.system.states, self.problem
+        # A solver need not report its troughs, so the output times are looked at too.
+        suspect = (lowest < problem.atol) & (problem.y0 > 0)
+        for k in np.flatnonzero(suspect[:, : states.size].any(axis=0) & (states.lower >= 0)):
+            rows = np.flatnonzero(suspect[:, k])
+            path, atol = self.y[rows, :, k], problem.atol[rows, k, None]
+            sunk = np.logical_or.accumulate(np.abs(path) < atol, axis=1)
+            lost[rows, k] |= (sunk & (np.abs(path) > REGROWN * atol)).any(axis=1)
+        if lost.any():
+            row, k = np.argwhere(lost)[0]
+            remedy = "Lower atol=" if problem.atol[row, k] > ATOL_LEAST else "Follow its logarithm"
+            warn(
+                f"The state {states.names[k]} falls to the absolute tolerance "
+                f"({problem.atol[row, k]:.1g}) and grows again, so what follows may be wrong. "
+                f"{remedy}."
+            )

@@ -1,0 +1,93 @@
+"""What is tried when a run fails: another tolerance, and then another solver."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from epiframe._solver._solver import Problem, Solution, Solver
+from epiframe._solver._tolerances import ATOL_LEAST, ATOL_POSITIVE, ATOL_RELAXED
+
+REGROWN = 1e4
+"""A state that sinks below its atol, and rises to this many times that, has regrown from error."""
+# A run that stalls after growing by this factor has met a singularity.
+_BLOW_UP = 1e4
+# An implicit step costs this many explicit ones, so a stiff solver gets fewer.
+_IMPLICIT_COST = 10
+
+Attempt = Callable[[str, Solver, np.ndarray, Problem], Solution]
+
+
+class Ends:
+    """How the latest attempt at each run ended. `problem` has the tolerances that stand."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = replace(problem, atol=np.array(problem.atol))
+        self.status = np.full(len(problem.y0), Solution.FAILED)
+        self.t_stop = np.full(len(problem.y0), np.nan)
+        self.y_stop = np.full(problem.y0.shape, np.nan)
+        self.rebound = np.zeros(problem.y0.shape)
+
+    def record(self, rows: np.ndarray, found: Solution) -> None:
+        self.status[rows] = found.status
+        self.rebound[rows] = found.rebound
+        if found.t_stop is not None:
+            self.t_stop[rows] = found.t_stop
+            self.y_stop[rows] = found.y_stop
+
+    def regrown(self, factor: float = REGROWN) -> np.ndarray:
+        """The positive states of each run that sank below their tolerance and rose again."""
+        states = self.problem.system.states
+        trough = self.problem.trough
+        lost = (self.problem.y0 > trough) & (self.rebound > factor * trough)
+        lost[:, : states.size] &= states.lower >= 0
+        lost[:, states.size :] = False
+        return lost
+
+    def scale(self) -> np.ndarray:
+        """The largest starting value of each run, as a column."""
+        largest = np.abs(self.problem.y0).max(axis=1, keepdims=True)
+        return np.where(largest > 0, largest, 1)
+
+    def blown(self) -> np.ndarray:
+        """The runs that stalled on their way to infinity; no other solver would do better."""
+        stalled = self.status == Solution.STALLED
+        if not stalled.any():
+            return stalled
+        return stalled & (np.abs(self.y_stop) > _BLOW_UP * self.scale()).any(axis=1)
+
+
+def retry(
+    problem: Problem, solvers: Mapping[str, Solver], attempt: Attempt, relax: bool = True
+) -> Ends:
+    """Try each solver on the runs that are left. If `relax`, the absolute tolerances may change."""
+    ends = Ends(problem)
+    atol = ends.problem.atol
+    left = np.arange(len(atol))
+    for position, (name, solver) in enumerate(solvers.items()):
+        steps = max(problem.max_steps // _IMPLICIT_COST, 1) if position else problem.max_steps
+        whole = replace(ends.problem, may_yield=position < len(solvers) - 1, max_steps=steps)
+
+        def run(rows: np.ndarray, name: str = name, whole: Problem = whole) -> None:
+            if len(rows):
+                part = whole if len(rows) == len(atol) else whole.take(rows)
+                ends.record(rows, attempt(name, solvers[name], rows, part))
+
+        run(left)
+        if relax and ends.rebound.any():
+            # An implicit method damps what it does not resolve, so there nothing need regrow.
+            lost = ends.regrown(0 if solver.stiff else REGROWN)
+            lost &= (atol <= ATOL_POSITIVE * problem.y0) & (atol > ATOL_LEAST)
+            atol[lost] = ATOL_LEAST
+            run(np.flatnonzero(lost.any(axis=1)))
+        if (ends.status == Solution.OK).all():
+            break
+        stuck = np.isin(ends.status, (Solution.STALLED, Solution.MAX_STEPS)) & ~ends.blown()
+        if relax and len(rows := np.flatnonzero(stuck)):
+            strict = atol[rows]
+            atol[rows] = np.maximum(strict, ATOL_RELAXED * ends.scale()[rows])
+            run(rows)
+            failed = ends.status[rows] != Solution.OK
+            atol[rows[failed]] = strict[failed]
+        left = np.flatnonzero((ends.status != Solution.OK) & ~ends.blown())
+    return ends

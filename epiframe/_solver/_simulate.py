@@ -1,0 +1,138 @@
+"""Simulation: a model's paths through time."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from epiframe._errors import InputError, recording
+from epiframe._model._batch import SWEEP_INSTEAD
+from epiframe._model._layout import Field
+from epiframe._model._model import Model
+from epiframe._model._options import checking_options
+from epiframe._model._system import System
+from epiframe._model._time import is_dated, read_output_times
+from epiframe._numerics._compile import map_runs
+from epiframe._numerics._memory import require_memory
+from epiframe._results._result import Result
+from epiframe._results._schema import stamp
+from epiframe._solver._batch import Batch, _number
+from epiframe._solver._earlier import remember
+from epiframe._solver._history import History
+from epiframe._solver._integrate import integrate
+from epiframe._solver._solver import Solver
+from epiframe._solver._tolerances import RTOL
+
+
+@checking_options
+def simulate(
+    model: Model,
+    time: Any,
+    initial: Mapping[str, Any] | None = None,
+    *,
+    history: Any = None,
+    over: Any = None,
+    solver: str | Solver | None = None,
+    rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
+    max_steps: int | None = None,
+    keep_stages: bool = False,
+) -> xr.Dataset:
+    """Integrate a model through time.
+
+    Args:
+        model: The model.
+        time: The output times, as numbers or dates. The first is the start.
+        initial: The whole start, in place of the model's: a mapping, whose missing states are 0,
+            or a row of a result.
+        history: The past of a delay model: a mapping from state to a number or a function of `t`,
+            or an earlier result to go on from. States that it gives start at its last value,
+            unless `initial` names them; the others are held at their start.
+        over: Parameters, or `initial_<state>`, to vary: a mapping for every combination, or a
+            Dataset whose dims are kept.
+        solver: A solver's name. By default one is chosen, and stiffness is coped with.
+        rtol: The relative tolerance of each step; by default 1e-9, for six digits in the result.
+        atol: The absolute tolerance, or one for each state. The default follows the start's scale.
+        max_steps: The most steps that one run may take.
+        keep_stages: Also report the stages of each delay `d` that has them, as `d` along `d_stage`.
+
+    Returns:
+        Along `time`: each state and output, and `cumulative_<name>` for each named flow.
+    """
+    with recording() as warnings:
+        times, past = read_output_times(time), None
+        if history is not None:
+            past = History(
+                model, history, times[0], initial, _number("rtol", rtol, RTOL, 1e-14, 0.1)
+            )
+            model, initial = past.model, None
+        batch = Batch(model, over, initial)
+        system = model.system
+        chains = _chains(system) if keep_stages else []
+        width = system.states.size + system.flows.size + system.outputs.size + system.delays.size
+        width += sum(length * math.prod(field.shape) for field, length in chains)
+        require_memory(
+            8.0 * batch.size * len(times) * width,
+            f"A result of {batch.size:,} runs at {len(times):,} times",
+            SWEEP_INSTEAD,
+        )
+        problem = batch.problem(
+            times, totals="flows", rtol=rtol, atol=atol, max_steps=max_steps, history=past
+        )
+        if system.delays.size:
+            problem = replace(
+                problem,
+                keep_delayed=bool(system.outputs.size),
+                keep_stages=bool(chains),
+                keep_memory=not batch.sizes,
+            )
+        paths = integrate(problem, solver, relax=atol is None)
+        if past is not None:
+            paths.y[..., system.states.size :] += past.totals()
+
+        result, size = Result(batch), system.states.size
+        dims = [result.axis("time", times, "time", "" if is_dated(times) else "{time}")]
+        result.add_states(dims, paths.y[..., :size])
+        if system.outputs.size:
+            runs = paths.y[..., :size], problem.theta, paths.delayed
+            outputs = map_runs(_outputs, [system], [problem.times], runs)
+            outputs[paths.status != "ok"] = np.nan
+            result.add_outputs(dims, outputs)
+        result._add_layout(system.flows, "flow", dims, paths.y[..., size:], "cumulative_{}")
+        _add_stages(result, dims, chains, paths.stages)
+        ds = result.finish(paths.status, paths.reason)
+    if system.delays.size:
+        origin = times[0] if past is None or past.origin is None else past.origin
+        origin = origin if is_dated(times) else None
+        ds.attrs |= remember(system, paths.memory, problem.times[-1], paths.y[0, -1, :size], origin)
+    options = {"solver": ", ".join(paths.solvers), "rtol": problem.rtol, "atol": atol}
+    options |= {} if history is None else {"history": history}
+    return stamp(ds, batch.model, "simulate", options, warnings)
+
+
+def _chains(system: System) -> list[tuple[Field, int]]:
+    """Each delay that has stages, with their number."""
+    return [(field, k) for field, k in zip(system.delays, system.stages, strict=True) if k]
+
+
+def _add_stages(
+    result: Result, dims: list[str], chains: list[tuple[Field, int]], flat: Any
+) -> None:
+    if chains and flat is None:
+        raise InputError("This solver does not report stages. Leave out `solver` or `keep_stages`.")
+    for field, length in chains:
+        size = length * math.prod(field.shape)
+        values, flat = (
+            flat[..., :size].reshape(*flat.shape[:2], length, *field.shape),
+            flat[..., size:],
+        )
+        stage = result.axis(f"{field.name}_stage", np.arange(1, length + 1), "stage")
+        result.add(field.name, [*dims, stage, *field.dims], values, field.long_name, field.units)
+
+
+def _outputs(system: System, times: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
+    return jax.vmap(system.output_values, (0, 0, None, 0))(times, y, theta, delayed)

@@ -1,0 +1,193 @@
+"""The interface between the core and a solver. It is all plain arrays."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe._errors import ComputeError, PluginError
+from epiframe._model._features import handled
+from epiframe._model._system import System
+from epiframe._solver._history import History
+
+_VANISHING, _FADING = 1e-90, 1e7
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """A system's rates, followed by those of the running totals that are integrated with it."""
+
+    system: System
+    totals: str | None
+
+    @property
+    def size(self) -> int:
+        infected = int(self.system.infected.sum())
+        counts = {None: 0, "flows": self.system.flows.size, "infections": infected}
+        return self.system.states.size + counts[self.totals]
+
+    def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+        arguments = t, y[: self.system.states.size], theta, delayed
+        rates = [self.system.rhs(*arguments)]
+        if self.totals == "flows":
+            rates.append(self.system.flow_rates(*arguments))
+        elif self.totals == "infections":
+            rates.append(
+                self.system.new_infections(*arguments)[np.flatnonzero(self.system.infected)]
+            )
+        return jnp.concatenate(rates)
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(rates: _Rates, t: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
+    return rates(t, y, theta, delayed)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Integrate `y' = rhs(t, y)` from `y0` at `times[0]`, and report `y` at each of `times`.
+
+    `y` is the model's flat state followed by running totals, such as those of its named flows.
+    In a batch, `y0`, `theta` and `atol` have a first axis with one row for each run.
+    """
+
+    rates: _Rates
+    """`rates(t, y, theta, delayed=None)`; hashable, so it can be a static argument of `jit`."""
+    times: Any
+    y0: Any
+    theta: Any
+    rtol: float
+    atol: Any
+    """One absolute tolerance for each element of `y`."""
+    max_steps: int
+    max_step: float = np.inf
+    """The longest step that cannot pass over a pulse in rates that depend on time."""
+    history: History | None = None
+    """The past of a delay model; None holds the start constant."""
+    may_yield: bool = False
+    """A stiff solver is waiting: an explicit one may stop early, with the status `STIFF`."""
+    keep_delayed: bool = True
+    """Whether `Solution.delayed` is wanted."""
+    keep_stages: bool = False
+    """Whether `Solution.stages` is wanted."""
+    keep_memory: bool = False
+    """Whether `Solution.memory` is wanted."""
+
+    @property
+    def trough(self) -> Any:
+        """The level below which each element is not known as well as `atol` means it to be."""
+        # A vanishing atol asks for relative accuracy, which fades well above it.
+        return self.atol * (1 + _FADING * (self.atol < _VANISHING * self.y0))
+
+    @property
+    def system(self) -> System:
+        return self.rates.system
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The times inside one run, in order, at which the rates jump or bend."""
+        jumps = np.unique(self.system.jumps(self.theta))
+        return jumps[(jumps > self.times[0]) & (jumps < self.times[-1])]
+
+    def rhs(self, t: Any, y: Any, delayed: Any = None) -> jax.Array:
+        """The compiled rates of one run."""
+        return _evaluate(self.rates, t, y, self.theta, delayed)
+
+    def take(self, rows: Any) -> "Problem":
+        """One run of a batch, or, for an array of rows, a smaller batch."""
+        return replace(self, y0=self.y0[rows], theta=self.theta[rows], atol=self.atol[rows])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver found. In a batch every array has a first axis with one row for each run."""
+
+    OK: ClassVar[int] = 0
+    MAX_STEPS: ClassVar[int] = 1
+    STALLED: ClassVar[int] = 2
+    """The step size fell to the resolution of `t`."""
+    STIFF: ClassVar[int] = 3
+    FAILED: ClassVar[int] = 4
+
+    y: Any
+    """The state at each output time, of shape `(len(times), len(y0))`."""
+    status: Any = 0
+    t_stop: Any = None
+    """With `y_stop`, where a run that failed had got to."""
+    y_stop: Any = None
+    delayed: Any = None
+    """For a delay model, the delayed values at each output time."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """The solver's own account of each failed run, by row."""
+    stages: Any = None
+    """The stages of the delays that have them, at each output time: by delay, stage and element."""
+    memory: dict[str, Any] = field(default_factory=dict)
+    """Flat arrays with which to go on from the end of a single run; see `History.memory`."""
+    rebound: Any = 0.0
+    """The largest size of each element since it fell below `Problem.trough`; 0 if it did not."""
+
+
+class Solver(ABC):
+    """A method of integration. Subclass it, and register an instance in `epiframe_solvers`."""
+
+    _offered_as = "solver"
+    differentiable: bool = False
+    """Whether JAX can trace `solve`, and differentiate it in forward mode."""
+    stiff: bool = False
+    """Whether the method suits stiff equations."""
+    priority: float = 0
+    """`solver=None` starts with the highest among the solvers that accept the model."""
+    features: Collection[str] | None = None
+    """Which of `System.features` it handles. It gets no model that has another. With None, it gets
+    no model with events or chance."""
+
+    def accepts(self, system: System) -> bool:
+        """Whether it takes these equations; by default, delays only if `features` has them."""
+        return self.features is not None or not system.delays.size
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Solution:
+        """Solve one run. Report a failure by `Solution.status`, or raise `ComputeError`."""
+
+    def solve_batch(self, problem: Problem) -> Solution:
+        """Solve a batch. The default is a loop over `solve`."""
+        count, size = problem.y0.shape
+        y = np.full((count, len(problem.times), size), np.nan)
+        delayed = np.full((*y.shape[:2], problem.system.delays.size), np.nan)
+        status, reasons = np.full(count, Solution.FAILED), {}
+        t_stop, y_stop = np.full(count, np.nan), np.full((count, size), np.nan)
+        stages, memory, rebound = None, {}, np.zeros((count, size))
+        for row in range(count):
+            try:
+                run = self.solve(problem.take(row))
+            except ComputeError as error:
+                reasons[row] = str(error)
+                continue
+            if not isinstance(run, Solution) or np.shape(run.y) != y.shape[1:]:
+                got = f"y of shape {np.shape(run.y)}" if isinstance(run, Solution) else type(run)
+                raise PluginError(
+                    f"{type(self).__name__}.solve must return ef.Solution(y) with y of shape "
+                    f"{y.shape[1:]}, one row for each time; got {got}."
+                )
+            y[row], status[row], rebound[row] = run.y, run.status, run.rebound
+            if run.t_stop is not None:
+                t_stop[row], y_stop[row] = run.t_stop, run.y_stop
+            if run.delayed is not None:
+                delayed[row] = run.delayed
+            if run.stages is not None:
+                stages = (
+                    np.full((count, *np.shape(run.stages)), np.nan) if stages is None else stages
+                )
+                stages[row] = run.stages
+            memory = run.memory if count == 1 else {}
+        return Solution(y, status, t_stop, y_stop, delayed, reasons, stages, memory, rebound)
+
+
+def takes(solver: Solver, system: System) -> bool:
+    """Whether a solver handles all the features of a system, and accepts it."""
+    return system.features <= handled(solver.features) and solver.accepts(system)

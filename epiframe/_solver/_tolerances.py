@@ -1,0 +1,28 @@
+"""The default tolerances of a run."""
+
+import numpy as np
+
+RTOL = 1e-9
+"""Local errors add up and are amplified along a path; this leaves six digits over long runs."""
+MAX_STEPS = 2_000_000
+
+# Absolute tolerances, as shares of the start. A positive state is followed to relative accuracy
+# through any trough, since an epidemic regrows from there.
+ATOL_POSITIVE = 1e-100
+# One that starts at 0 needs a floor to get going.
+_ATOL_FROM_ZERO = 1e-20
+# One that changes sign cannot be known better than round-off.
+_ATOL_SIGNED = 1e-14
+ATOL_RELAXED = 1e-12
+"""Where those ask for more than floating point can give."""
+ATOL_LEAST = 1e-300
+"""Not a share, but the least that floating point allows."""
+
+
+def default_atol(y0: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """Absolute tolerances that follow the scale of each run's start."""
+    size = np.abs(y0)
+    smallest = np.where(size > 0, size, np.inf).min(axis=-1, keepdims=True)
+    scale = np.where(size > 0, size, np.where(np.isfinite(smallest), smallest, 1.0))
+    share = np.where(signed, _ATOL_SIGNED, np.where(size > 0, ATOL_POSITIVE, _ATOL_FROM_ZERO))
+    return np.maximum(share * scale, ATOL_LEAST)

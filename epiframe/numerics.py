@@ -1,0 +1,34 @@
+"""The numerical tools that solvers and analyses share. The built-in plugins use no others."""
+
+from epiframe._model._steady import Steady
+from epiframe._numerics._arguments import read_bounds, whole_number
+from epiframe._numerics._chains import chain_rates
+from epiframe._numerics._compile import compile_loop, map_runs
+from epiframe._numerics._expression import Expression
+from epiframe._numerics._linear import factorised, solve_linear
+from epiframe._numerics._memory import require_memory
+from epiframe._numerics._round_off import term_sizes
+from epiframe._numerics._runge_kutta import explicit_step, next_step_size
+from epiframe._numerics._scatter import scatter
+from epiframe._numerics._threads import cores, in_threads
+from epiframe._numerics._unroll import unroll
+
+__all__ = [
+    "Expression",
+    "Steady",
+    "chain_rates",
+    "compile_loop",
+    "cores",
+    "explicit_step",
+    "factorised",
+    "in_threads",
+    "map_runs",
+    "next_step_size",
+    "read_bounds",
+    "require_memory",
+    "scatter",
+    "solve_linear",
+    "term_sizes",
+    "unroll",
+    "whole_number",
+]

@@ -1,0 +1,99 @@
+"""The next-generation matrix F·V⁻¹ and its spectral radius (van den Driessche and Watmough).
+
+F is the Jacobian of the new infections in the infected states, and -V that of the rest of their
+rates. A delay enters by the share that survives it. Incidence that passes through a delay, as
+from exposed to infectious after a fixed latency, is new infection again where it comes out.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epiframe.numerics import Steady, map_runs
+from epiframe_stability._disease_free import generic_state
+
+# Entries this far from 0, relative to the largest, are more than round-off.
+_ROUND_OFF = 1e-10
+
+
+class Generation(NamedTuple):
+    number: np.ndarray
+    """R0; NaN where `status` is not "ok"."""
+    matrix: np.ndarray
+    transitions: np.ndarray
+    """V."""
+    status: np.ndarray
+    """"ok", "not_finite", "undeclared", "endless" (the infected never leave) or "negative"."""
+    undeclared: np.ndarray
+    """Marks the uninfected states that feed infected ones, even where no one is infected."""
+
+
+def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, jax.Array]:
+    """F and V at one state. Traceable."""
+    system, infected = steady.system, np.flatnonzero(steady.system.infected)
+
+    def rest(*arguments: Any) -> Any:
+        return system.rhs(*arguments) - system.new_infections(*arguments)
+
+    def jacobian(rates: Any) -> Any:
+        def change(direction: Any) -> Any:
+            return jax.jvp(
+                lambda y: rates(0.0, y, theta, steady.delayed(y, theta)), (y,), (direction,)
+            )[1]
+
+        return jax.vmap(change, out_axes=1)(np.eye(len(y))[infected])[infected]
+
+    def through_delays(y: Any, rates: Any = rest) -> Any:
+        """The delayed terms of the Jacobian, and their slope by the growth rate."""
+        shares = jnp.stack([steady.transfer(theta), -steady.holding(theta)])
+        _, past, source = steady.linear(y, theta, rates)
+        return (past[infected] * shares[:, None]) @ source[:, infected]
+
+    new = jacobian(system.new_infections)
+    new_slope = noise = jnp.zeros(())
+    slope = jnp.eye(len(infected))
+    if system.delays.size:
+        # Delayed terms are incidence if they change with the number of uninfected.
+        one = generic_state(steady, scale)
+        other = jnp.where(system.infected, one, generic_state(steady, scale, 1))
+        one, other = through_delays(one), through_delays(other)
+        delayed = through_delays(y)
+        incidence = jnp.where(jnp.abs(one - other) > 1e-12 * jnp.abs(one), delayed, 0)
+        new, noise = new + incidence[0], 1e-14 * jnp.abs(delayed[0])
+        new_slope = through_delays(y, system.new_infections)[1] + incidence[1]
+        slope = slope + incidence[1] - delayed[1]
+    transitions = new - jacobian(system.rhs)
+    # A column of F and V is 0 for a state that nothing depends on, or that is left only through a
+    # delay. Its slope by the growth rate then gives the limit of F·V⁻¹ (l'Hôpital's rule).
+    idle = jnp.all((jnp.abs(new) <= noise) & (jnp.abs(transitions) <= noise), axis=0)
+    return jnp.where(idle, new_slope, new), jnp.where(idle, slope, transitions)
+
+
+def _split_and_check(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Any, Any, Any]:
+    infected = steady.system.infected
+    pull = jnp.abs(jax.jacfwd(steady.rates)(y, theta)[np.flatnonzero(infected)]) * scale
+    feeds = pull > _ROUND_OFF * pull.sum(axis=1, keepdims=True)
+    return *split(steady, y, theta, scale), feeds.any(axis=0) & ~infected
+
+
+def next_generation(
+    steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarray
+) -> Generation:
+    """The next-generation matrix of each run, at its disease-free state `y`."""
+    runs = [y, theta, scale]
+    new, transitions, undeclared = map_runs(_split_and_check, [steady], [], runs, 256, always=True)
+    identity = np.eye(new.shape[1])
+    finite = np.isfinite(new + transitions).all(axis=(1, 2)) & np.isfinite(y).all(axis=1)
+    transitions = np.where(finite[:, None, None], transitions, identity)
+    rates = np.linalg.eigvals(transitions)
+    endless = rates.real.min(axis=1) <= 1e-14 * np.abs(rates).max(axis=1)
+    usable = (finite & ~endless)[:, None, None]
+    matrix = np.where(usable, new, 0) @ np.linalg.inv(np.where(usable, transitions, identity))
+    negative = matrix.min(axis=(1, 2)) < -_ROUND_OFF * np.abs(matrix).max(axis=(1, 2))
+    faults = [~finite, undeclared.any(axis=1), endless, negative]
+    status = np.select(faults, ["not_finite", "undeclared", "endless", "negative"], "ok")
+    number = np.abs(np.linalg.eigvals(matrix)).max(axis=1)
+    number[status != "ok"] = matrix[status != "ok"] = np.nan
+    return Generation(number, matrix, transitions, status, undeclared)
