@@ -1,11 +1,13 @@
 """Run the studies, tests, checks or benchmarks, in an environment that this script makes.
 
-    python run.py studies [NAME ...]      all studies, or those named; they write into results/
+    python run.py studies [NAME ...]          all studies, or those named; they write into results/
     python run.py test [PYTEST OPTION ...]
-    python run.py check                   ruff, mypy and the import rules
+    python run.py quick [PYTEST OPTION ...]   the tests that lean most on JAX's inner workings
+    python run.py check                       ruff, mypy and the import rules
     python run.py benchmarks [NAME ...]
 
-It needs only Python 3.11 or later. The environment is `.venv` beside this file.
+It needs only Python 3.11 or later. The environment is `.venv` beside this file, or the folder
+that the variable EPIFRAME_ENVIRONMENT names.
 """
 
 import hashlib
@@ -17,9 +19,15 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-ENVIRONMENT = ROOT / ".venv"
+ENVIRONMENT = ROOT / os.environ.get("EPIFRAME_ENVIRONMENT", ".venv")
 BIN = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(BIN / "python")
+QUICK = """
+    core/test_fusion core/test_model core/test_numerics core/test_simulate core/test_storage
+    core/test_structure core/test_sweep_store solvers/delay/test_steps solvers/ode/test_diffrax
+    analyses/bifurcation/test_cycles analyses/stability/test_guards_and_reservoirs
+    analyses/viability/test_native product/test_released
+"""
 
 
 def run(*command: str | Path) -> int:
@@ -63,6 +71,8 @@ def main(task: str = "", *arguments: str) -> int:
         return scripts("studies", "", list(arguments))
     if task == "benchmarks":
         return scripts("tests/benchmarks", "bench_", list(arguments), "benchmark")
+    if task == "quick":
+        return main("test", *(f"tests/{name}.py" for name in QUICK.split()), *arguments)
     if task == "test":
         install("test")
         return run(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *arguments)

@@ -12,7 +12,7 @@ from epiframe._model._model import Model
 from epiframe._numerics._memory import require_memory
 from epiframe._results._result import Result
 
-_PADDING = {"b": False, "i": -1, "U": "", "S": "", "O": "", "M": np.datetime64("NaT")}
+_PADDING = {"b": False, "i": -1, "U": "", "S": "", "O": "", "M": np.datetime64("NaT", "s")}
 _MOST_WARNINGS = 3
 
 

@@ -75,7 +75,7 @@ class Definition:
             shape=shape,
             finite=False,
             strict=False,
-            remedy="None is no limit.",
+            remedy="Give (lower, upper) in rising order, with None for no limit.",
         )
         units = _text(declared.units or "", "units").replace("{time}", self.time_unit)
         return Field(

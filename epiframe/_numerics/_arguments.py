@@ -31,7 +31,7 @@ def read_bounds(
     shape: tuple[int, ...] = (),
     finite: bool = True,
     strict: bool = True,
-    remedy: str = "",
+    remedy: str = "Give (low, high) with low < high.",
 ) -> np.ndarray:
     """A user's `(low, high)` as an array of shape `(2, *shape)`. Any error names `what`.
 
@@ -42,9 +42,8 @@ def read_bounds(
         shape: That of each end.
         finite: Whether infinite ends are refused.
         strict: Whether equal ends are refused.
-        remedy: A last sentence for any error.
+        remedy: What any error advises.
     """
-    wanted = f"two numbers (low, high) with low {'<' if strict else '<='} high"
     try:
         pairs = zip(() if isinstance(given, str) else given, default, strict=True)
         ends = [np.array(own if end is None else end, float) for end, own in pairs]
@@ -52,11 +51,11 @@ def read_bounds(
     except (TypeError, ValueError):
         low = high = np.array(math.nan)
     if np.isnan([low, high]).any():
-        fault = f"must be {wanted}, but are {given!r:.80}"
+        fault = f"must be a pair of two numbers, but are {given!r:.80}"
     elif finite and np.isinf([low, high]).any():
-        fault = f"must be finite, but are {given!r:.80}"
+        fault = f"are not finite: {given!r:.80}"
     elif (low > high).any() or (strict and (low == high).any()):
-        fault = f"are {'reversed' if (low > high).any() else 'empty'}: {given!r:.80}. Give {wanted}"
+        fault = f"are {'reversed' if (low > high).any() else 'empty'}: {given!r:.80}"
     else:
         return np.array([low, high])
-    raise InputError(f"{what} {fault}. {remedy}".rstrip())
+    raise InputError(f"{what} {fault}. {remedy}")

@@ -74,6 +74,7 @@ def compile_loop(
                 pass  # Inside another `jit`, with constant arguments. Any other comes up again.
         return plain(*arguments)
 
+    vars(compiled)["fused"] = fused
     return compiled
 
 

@@ -55,7 +55,7 @@ def explicit_step(
         h: The length of the step.
         scale: The tolerance of each state.
         slope: The rates at `y`. With it the stages are written out, which runs faster. Without it
-            they are a loop, which compiles faster.
+            they are a loop, which compiles faster. The benchmark `steppers` has both.
 
     Returns:
         `y`, the `slopes` of the stages, the `error` of each state, and `stiffness`, about h·|λ|.

@@ -79,7 +79,10 @@ def _quantile(key: Any, given: Any) -> Callable[[np.ndarray], np.ndarray]:
                 "numbers, as in scipy.stats.loguniform(0.01, 1)."
             )
         return quantile  # type: ignore[no-any-return]
-    remedy = "Or give a SciPy distribution; set a fixed value with with_params."
+    remedy = (
+        "Give (low, high) with low < high, or a SciPy distribution. "
+        "Set a fixed value with with_params."
+    )
     ends = read_bounds(f"The ends of the range of {key!r}", given, remedy=remedy)
     return lambda share: ends[0] + share * (ends[1] - ends[0])
 

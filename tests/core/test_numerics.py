@@ -1,3 +1,5 @@
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epiframe.numerics import compile_loop, map_runs, solve_linear, term_sizes
+from epiframe._numerics._linear import null_space
+from epiframe.numerics import compile_loop, in_threads, map_runs, solve_linear, term_sizes
 
 BODIES = {
     "elementwise": lambda y: jnp.tanh(y) + jnp.cumsum(y),
@@ -52,3 +55,34 @@ def test_term_sizes_see_what_cancels():
         lambda y: jnp.stack([y[0] - y[1], 1 - jnp.exp(y[2]), y[2] * y[0]]), np.array([5.0, 5, 0])
     )
     np.testing.assert_allclose(sizes, [10, 2, 0])
+
+
+def test_threads_keep_the_order_and_may_nest():
+    def row(k):
+        return in_threads(lambda j: 10 * k + j, range(5))
+
+    assert in_threads(row, range(7)) == [[10 * k + j for j in range(5)] for k in range(7)]
+
+
+def test_an_error_in_a_thread_comes_up_and_stops_the_rest():
+    begun = []
+
+    def task(k):
+        begun.append(k)
+        time.sleep(0.01)
+        return 1 / (k - 3)
+
+    with pytest.raises(ZeroDivisionError):
+        in_threads(task, range(1000))
+    assert len(begun) < 1000
+
+
+@given(st.integers(0, 2**32))
+def test_a_null_space_is_found_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    factors = random.integers(-3, 4, (7, 4)) / 7, random.integers(-3, 4, (4, 6)) / 3
+    rows, columns = 10 ** random.uniform(-40, 40, (7, 1)), 10 ** random.uniform(-40, 40, 6)
+    plain, sizes = factors[0] @ factors[1], abs(factors[0]) @ abs(factors[1])
+    (basis,) = null_space((rows * plain * columns)[None], (rows * sizes * columns)[None]) * columns
+    assert len(basis) == 6 - np.linalg.matrix_rank(plain)
+    assert (abs(basis @ plain.T) <= 1e-12 * (abs(basis) @ sizes.T)).all()

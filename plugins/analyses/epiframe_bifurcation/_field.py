@@ -23,10 +23,10 @@ BLOCK = 128
 
 _NOW = np.zeros(1)
 
-# A call costs more than its arithmetic, so XLA's older emitters do as well, in half the compile.
-_compiled = partial(
-    jax.jit, static_argnums=0, compiler_options={"xla_cpu_use_fusion_emitters": False}
-)
+# A call costs more than its arithmetic, so XLA's older emitters, where it still has them, do as
+# well in half the compile.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_compiled = partial(jax.jit, static_argnums=0, compiler_options=_OLDER_EMITTERS)
 
 
 def _linearised(equations: Equations, z: jax.Array, constants: Any) -> jax.Array:

@@ -25,7 +25,9 @@ def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np
                 f"The parameter {name!r} is an array, and a diagram varies single numbers. Name "
                 f"one element, such as {layout.names[places.flat[0]]!r}."
             )
-        lower, upper = read_bounds(f"`{argument}` for {name!r}", bounds)
+        lower, upper = read_bounds(
+            f"`{argument}` for {name!r}", bounds, remedy="Give (lower, upper) with lower < upper."
+        )
         for bound in (lower, upper):
             layout.check(name, bound)
         pairs.append((lower, upper))

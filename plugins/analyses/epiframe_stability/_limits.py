@@ -22,5 +22,6 @@ def limits_within(states: Any, within: Any) -> np.ndarray:
             tuple(limits[:, places]),
             shape=places.shape,
             finite=False,
+            remedy="Give (lo, hi) with lo below hi.",
         )
     return limits

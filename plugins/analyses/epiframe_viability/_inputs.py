@@ -108,7 +108,13 @@ def read_controls(model: ef.Model, controls: Any) -> Controls:
             else bounds
         )
         what = f"The bounds in controls[{name!r}]"
-        low, high = read_bounds(what, given, shape=places.shape, strict=False)
+        low, high = read_bounds(
+            what,
+            given,
+            shape=places.shape,
+            strict=False,
+            remedy="Give (low, high), the lower first.",
+        )
         try:
             params.check(name, [low, high], (2,))
         except ef.InputError as error:

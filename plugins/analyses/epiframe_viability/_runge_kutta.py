@@ -1,7 +1,8 @@
 """One trial step in every lane of a block, with its error and the peak of the constraint on it.
 
 The step is classical Runge–Kutta, with the third-order error estimate that the rate at its end
-provides. Arrays have a column for each lane, so the arithmetic vectorises.
+provides. Arrays have a column for each lane, so the arithmetic vectorises. That is why the kernels
+have this step and its control of their own, and not the solvers': see the benchmark `steppers`.
 """
 
 from typing import Any, NamedTuple

@@ -78,6 +78,7 @@ def solve(
         return np.minimum(floor + unit * rise.astype(float), problem.ceiling)
 
     def advance() -> None:
+        """Heun's step, in place and in single precision: a grid is too large to copy by stages."""
         for arrays in ((value, halfway, f32(0)), (halfway, value, f32(0.5))):
             each(stage, [(*arrays, *shared, *slab) for slab in layout.slabs])
 

@@ -101,7 +101,7 @@ def _read_file(path: Any, columns: list[str], table: Mapping[str, Any]) -> xr.Da
     try:
         return ef.read_table(path, **{"columns": columns, **table})
     except ef.InputError as error:
-        hint = "With fit, any option of read_table goes in `table`, as in table={'sheet': 2}."
+        hint = "With fit, options of read_table go in `table`, as in table={'dayfirst': ...}."
         raise ef.InputError(f"{error} {hint}") from None
 
 

@@ -58,7 +58,7 @@ def _bounds(key: str, bounds: Any, least: float, most: float) -> tuple[float, fl
         f"The bounds in estimate[{key!r}]",
         (None, None) if bounds is None else bounds,
         (least, most),
-        remedy="Set a known value with with_params.",
+        remedy="Give finite bounds with low < high. Set a known value with with_params.",
     ).tolist()
     if low < least or high > most:
         raise ef.InputError(
