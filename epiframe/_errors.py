@@ -94,7 +94,10 @@ def recording(*, quiet: bool = False) -> Iterator[list[str]]:
 
 def _depth_of_caller() -> int:
     """The stack level of the first frame outside epiframe and its plugins."""
-    frame, depth, ours = inspect.currentframe(), 0, ("epiframe", "contextlib")
+    frame = inspect.currentframe()
+    depth = 0
+    ours = ("epiframe", "contextlib")
     while frame is not None and frame.f_globals.get("__name__", "").startswith(ours):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth

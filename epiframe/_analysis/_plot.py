@@ -24,9 +24,11 @@ def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
     if path is not None and not os.fspath(path).lower().endswith((".html", ".htm")):
         raise InputError(f"A figure is saved as HTML, so {os.fspath(path)!r} must end in .html.")
     if isinstance(ds, xr.Dataset):
-        figure, title = _draw(ds), f"{ds.attrs.get('model', '')} {ds.attrs.get('analysis', '')}"
+        figure = _draw(ds)
+        title = f"{ds.attrs.get('model', '')} {ds.attrs.get('analysis', '')}"
     elif isinstance(ds, hv.core.Dimensioned):
-        figure, title = ds, os.path.splitext(os.path.basename(path or ""))[0]
+        figure = ds
+        title = os.path.splitext(os.path.basename(path or ""))[0]
     else:
         raise InputError(f"plot takes a Dataset or a HoloViews figure, not {type(ds).__name__}.")
     if path is not None:
@@ -35,7 +37,8 @@ def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
 
 
 def _draw(ds: xr.Dataset) -> Any:
-    declared, dims = _declaration(ds.attrs.get("analysis")), over_dims(ds)
+    declared = _declaration(ds.attrs.get("analysis"))
+    dims = over_dims(ds)
     if dims and declared.plot_over:
         return declared.plot_over(ds)
     if not declared.plot or not ds.data_vars:

@@ -110,7 +110,8 @@ def _summary(thing: Any) -> str:
 
 
 def _describe(arguments: Namespace) -> str:
-    known, name = _registry.catalogue(), arguments.model
+    known = _registry.catalogue()
+    name = arguments.model
     if name not in known["model"] and name in known["analysis"]:
         function = _registry.find("analysis", name)
         options = list(inspect.signature(function).parameters.values())[1:]
@@ -129,7 +130,8 @@ def _simulate(arguments: Namespace) -> str:
 
 
 def _analyse(arguments: Namespace) -> str:
-    path, options = _output(arguments, arguments.name), _pairs(arguments.options)
+    path = _output(arguments, arguments.name)
+    options = _pairs(arguments.options)
     options.setdefault("over", _over(arguments))
     return _report(analyse(arguments.name, _model(arguments), **options), path)
 

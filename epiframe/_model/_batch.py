@@ -48,7 +48,8 @@ class Batch:
     @cached_property
     def y0(self) -> np.ndarray:
         """The start of each run. One that is a function of the parameters follows them."""
-        model, states = self.model, self.model.system.states
+        model = self.model
+        states = self.model.system.states
         if not callable(model._initial) or (self.theta == model.theta).all():
             return self._fill(states, model.start())
         starts = self._fill(states, model.start(self.theta))
@@ -58,7 +59,8 @@ class Batch:
 
     def _fill(self, layout: Layout, base: np.ndarray) -> np.ndarray:
         rows = np.array(np.broadcast_to(base, (self.size, base.shape[-1])))
-        grid, dims = rows.reshape(*self.sizes.values(), base.shape[-1]), list(self.sizes)
+        grid = rows.reshape(*self.sizes.values(), base.shape[-1])
+        dims = list(self.sizes)
         for varied in self._over.varied.values():
             if varied.layout is layout:
                 axes = [dims.index(dim) for dim in varied.dims]
@@ -75,7 +77,8 @@ class Batch:
 
     def run(self, row: int) -> Model:
         """The model of one run."""
-        model, states = self._with_params(row), self.model.system.states
+        model = self._with_params(row)
+        states = self.model.system.states
         if all(varied.layout is not states for varied in self._over.varied.values()):
             return model
         return model.with_initial(**states.unpack(self.y0[row]))

@@ -134,7 +134,8 @@ def _sum(weights: np.ndarray, names: list[str]) -> str:
 
 
 def _row(field: Field, values: Mapping[str, Any]) -> list[str]:
-    low, high = np.min(field.bounds[0]), np.max(field.bounds[1])
+    low = np.min(field.bounds[0])
+    high = np.max(field.bounds[1])
     bounds = f"{'(['[math.isfinite(low)]}{low:g}, {high:g}{')]'[math.isfinite(high)]}"
     name = f"{field.name}[{', '.join(field.dims)}]" if field.dims else field.name
     about = [field.long_name * (field.long_name != field.name), field.units]

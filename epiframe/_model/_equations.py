@@ -23,8 +23,10 @@ class Equations:
     """
 
     def __init__(self, definition: Definition, rules: Rules) -> None:
-        self.definition, self.rules = definition, rules
-        self.states, self.params = definition.state_layout, definition.param_layout
+        self.definition = definition
+        self.rules = rules
+        self.states = definition.state_layout
+        self.params = definition.param_layout
         self.infected = np.zeros(self.states.size, bool)
         for name in definition.infected:
             self.infected[self.states.index(name)] = True
@@ -72,12 +74,14 @@ class Equations:
         return max((self.states[end] for end in ends(flow)), key=lambda field: len(field.shape))
 
     def _flow_field(self, flow: Flow) -> Field:
-        end, name = self._widest_end(flow), str(flow.name)
+        end = self._widest_end(flow)
+        name = str(flow.name)
         return Field(name, end.dims, end.shape, units=end.units, long_name=f"cumulative {name}")
 
     def _rate(self, flow: Flow, scope: tuple[Any, ...]) -> jax.Array:
         what = f"the rate of {title(flow)}"
-        end, rate = self._widest_end(flow), call(what, flow.rate, *scope)
+        end = self._widest_end(flow)
+        rate = call(what, flow.rate, *scope)
         return fit_shape(what, self.states.arrange(end.name, rate) if end.name else rate, end.shape)
 
     def _total(self, terms: Iterable[tuple[str, Any]]) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -130,7 +134,8 @@ class Equations:
                 )
             vector, totals = self._total(rates.items())
             return vector, (totals, [])
-        terms, moving = [], []
+        terms = []
+        moving = []
         for flow in filter(ends, self.definition.flows):
             moving.append(rate := self._rate(flow, scope))
             terms += [(end, rate if end == flow.target else -rate) for end in ends(flow)]
@@ -163,7 +168,8 @@ class Equations:
         return self._total(terms)
 
     def output_values(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
-        scope, values = self.scope(*flat), []
+        scope = self.scope(*flat)
+        values = []
         for name, output in self.definition.outputs.items():
             what = f"the output {name!r}"
             value = call(what, output.function, *scope)
@@ -173,7 +179,8 @@ class Equations:
     def sources(self, t: Any, y: Any, theta: Any) -> tuple[jax.Array, list[jax.Array]]:
         if not self.delays.size:
             return jnp.zeros(0), []
-        scope, values = self.scope(t, y, theta), []
+        scope = self.scope(t, y, theta)
+        values = []
         for name, delay in self.definition.delays.items():
             if isinstance(delay.source, str):
                 values.append(scope[1][delay.source])
@@ -185,7 +192,8 @@ class Equations:
     def lags(self, theta: Any) -> tuple[tuple[jax.Array, jax.Array], Any]:
         constant = {n: v for n, v in self.params.unpack(theta).items() if n not in self._varying}
         p = Namespace("constant parameter" if self._varying else "parameter", constant, self.params)
-        means, decays = [], []
+        means = []
+        decays = []
         for name, delay in self.definition.delays.items():
             means.append(_of_params(f"the mean of the delay {name!r}", delay.mean, p, ()))
             shape = self.delays[name].shape

@@ -30,7 +30,8 @@ class Layout:
     """Fields laid end to end. Iterating gives the fields; `names` has one name per element."""
 
     def __init__(self, kind: str, fields: Iterable[Field], coords: Mapping[str, Any]) -> None:
-        self._kind, self._coords = kind, coords
+        self._kind = kind
+        self._coords = coords
         self._fields: dict[str, Field] = {}
         self._places: dict[str, np.ndarray] = {}
         names: list[str] = []
@@ -93,7 +94,8 @@ class Layout:
 
     def unpack(self, vector: Any) -> dict[str, Any]:
         """Split the last axis of a NumPy or JAX array into named arrays."""
-        parts, start = {}, 0
+        parts = {}
+        start = 0
         part: Any
         for field in self:
             stop = start + math.prod(field.shape)
@@ -110,7 +112,8 @@ class Layout:
 
         What a mapping leaves out is 0.
         """
-        vector, values = np.zeros(self.size), self._by_name(values, argument)
+        vector = np.zeros(self.size)
+        values = self._by_name(values, argument)
         # Whole arrays first, so that an element given beside its array wins.
         for name in sorted(values, key=lambda name: -self.index(name).ndim):
             vector[self.index(name)] = self.check(name, values[name])
@@ -145,7 +148,8 @@ class Layout:
 
     def check(self, name: str, value: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
         """`value` as finite floats within bounds, of shape `leading` plus the field's own."""
-        field, what = self[name], f"{self._kind} {name!r}"
+        field = self[name]
+        what = f"{self._kind} {name!r}"
         array = as_floats(self.arrange(name, value), what)
         shape = leading + field.shape
         if array.shape == leading:
@@ -156,7 +160,8 @@ class Layout:
                 f"The {what} takes {wanted}, but got shape {array.shape[len(leading) :]}."
             )
         places = self.index(name)
-        lower, upper = self.lower[places], self.upper[places]
+        lower = self.lower[places]
+        upper = self.upper[places]
         outside = (array < lower) | (array > upper)
         if outside.any():
             low, high = (np.broadcast_to(bound, shape)[outside][0] for bound in (lower, upper))
@@ -191,5 +196,6 @@ def as_floats(value: Any, what: str) -> np.ndarray:
 
 def _element(field: Field, labels: tuple[Any, ...]) -> Field:
     text = [str(label) for label in labels]
-    name, long_name = "_".join([field.name, *text]), ", ".join([field.long_name, *text])
+    name = "_".join([field.name, *text])
+    long_name = ", ".join([field.long_name, *text])
     return Field(name, units=field.units, long_name=long_name)

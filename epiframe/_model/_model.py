@@ -158,7 +158,8 @@ class Model:
                 if np.isfinite(starts := np.asarray(jax.vmap(self.start)(theta))).all():
                     return starts
             return np.array([self._checked_start(row) for row in theta])
-        states, vector = self.system.states, jnp.zeros(self.system.states.size)
+        states = self.system.states
+        vector = jnp.zeros(self.system.states.size)
         for name, value in self._initial_values(jnp.asarray(theta)).items():
             value = fit_shape(f"initial for the state {name!r}", value, states[name].shape)
             vector = vector.at[states.index(name)].set(value)
@@ -170,8 +171,10 @@ class Model:
         return other
 
     def _set_params(self, values: Mapping[str, Any]) -> None:
-        layout, rules = self._definition.param_layout, self._rules
-        theta, given = self.theta[: layout.size].copy(), dict(rules.given)
+        layout = self._definition.param_layout
+        rules = self._rules
+        theta = self.theta[: layout.size].copy()
+        given = dict(rules.given)
         # Whole arrays first, so that an element given beside its array wins.
         for name in sorted(values, key=lambda name: -layout.index(name).ndim):
             for ruled in list(given):
@@ -197,7 +200,9 @@ class Model:
             self._set_start()
 
     def _initial_values(self, theta: Any) -> Mapping[str, Any]:
-        states, params, values = self.system.states, self.system.params, self._initial
+        states = self.system.states
+        params = self.system.params
+        values = self._initial
         if callable(values):
             numbers = {name: value[()] for name, value in params.unpack(theta).items()}
             values = states._by_name(

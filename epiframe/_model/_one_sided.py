@@ -20,7 +20,9 @@ from epiframe._numerics._programs import Equation, Program, bind, called, interp
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 _BENDS = frozenset({"max", "min", "abs"})
 # A state this far outside is on its bound but for round-off. The nudge is just enough to register.
-_ON_BOUND, _NUDGE, _LEAST_NUDGE = 1e-14, 1e-15, 1e-100
+_ON_BOUND = 1e-14
+_NUDGE = 1e-15
+_LEAST_NUDGE = 1e-100
 
 _Pair = tuple[Any, Any]
 

@@ -72,7 +72,8 @@ def _from_mapping(model: Model, over: Mapping[str, Any]) -> Over:
                 f"over[{key!r}] must be a sequence, but is {given!r}. Set one value with "
                 "with_params or with_initial."
             )
-        checked, attrs = layout.check(name, values, values.shape[:1]), _attrs(model, layout, name)
+        checked = layout.check(name, values, values.shape[:1])
+        attrs = _attrs(model, layout, name)
         found.sizes[key] = len(values)
         found.varied[key] = Varied(layout, name, (key,), checked)
         if values.ndim == 1:

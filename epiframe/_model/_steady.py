@@ -33,7 +33,8 @@ class Steady:
     def transfer(self, theta: Any, rate: Any = 0.0) -> jax.Array:
         """What each delay does to a source `exp(rate * t)`; at rate 0, the share that survives."""
         means, decays = self.lags(theta)
-        stages, exponent = self.stages, (rate + decays) * means
+        stages = self.stages
+        exponent = (rate + decays) * means
         chain = stages * jnp.log1p(jnp.where(stages > 0, exponent, 0) / np.maximum(stages, 1))
         return jnp.exp(-jnp.where(stages > 0, chain, exponent))
 
@@ -72,7 +73,8 @@ class Steady:
 
         `rates` is another function in the form of `system.rhs` to linearise in its place.
         """
-        system, delayed = self.system, self.delayed(y, theta)
+        system = self.system
+        delayed = self.delayed(y, theta)
         rates = rates or system.rhs
         if not system.delays.size:
             empty = np.zeros((0, len(y)))

@@ -38,8 +38,11 @@ class System:
 
     def __init__(self, definition: Definition, rules: Rules) -> None:
         equations = self._equations = Equations(definition, rules)
-        self.states, self.params = equations.states, equations.params
-        self.delays, self.flows, self.outputs = equations.delays, equations.flows, equations.outputs
+        self.states = equations.states
+        self.params = equations.params
+        self.delays = equations.delays
+        self.flows = equations.flows
+        self.outputs = equations.outputs
         self.infected = equations.infected
         self.stages = tuple(delay.stages for delay in definition.delays.values())
         self._shapes = ((), (self.states.size,), (rules.size,), (self.delays.size,))
@@ -224,7 +227,8 @@ def _structure(system: System) -> Structure:
 
 class _Function:
     def __init__(self, system: System, frozen: Frozen) -> None:
-        self._system, self._frozen = system, frozen
+        self._system = system
+        self._frozen = frozen
 
     def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
         return self._frozen(t, y, theta, self._system._delayed(delayed))

@@ -29,7 +29,9 @@ class Namespace:
 
     def __init__(self, kind: str, values: Mapping[str, Any], *layouts: Any) -> None:
         self.__dict__.update(values)
-        self.__kind, self.__names, self.__layouts = kind, tuple(values), layouts
+        self.__kind = kind
+        self.__names = tuple(values)
+        self.__layouts = layouts
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "_Namespace")):

@@ -22,7 +22,8 @@ class Rules:
     """The rules of a model's varying parameters, by the name of a parameter or an element."""
 
     def __init__(self, layout: Layout, rules: Mapping[str, Any]) -> None:
-        self.layout, self.given = layout, dict(rules)
+        self.layout = layout
+        self.given = dict(rules)
         self._tables: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._starts: dict[str, int] = {}
         self._feedback: set[str] = set()

@@ -59,7 +59,8 @@ def compile_loop(
         if _fusable(program.jaxpr):
             results, witness = _as_one_kernel(program, leaves)
         else:
-            results, witness = core.jaxpr_as_fun(program)(*leaves), None
+            results = core.jaxpr_as_fun(program)(*leaves)
+            witness = None
         return jax.tree.unflatten(jax.tree.structure(shape), results), witness
 
     def compiled(*arguments: Any) -> Any:
@@ -108,7 +109,8 @@ def _fusable(jaxpr: core.Jaxpr) -> bool:
             return False  # A scatter to several places has no code inside a kernel.
         if equation.primitive.name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
-            left, result = _shape(equation.invars[0]), _shape(equation.outvars[0])
+            left = _shape(equation.invars[0])
+            result = _shape(equation.outvars[0])
             if math.prod(result) * math.prod(left[k] for k in summed) > _LARGEST_PRODUCT:
                 return False
     return True

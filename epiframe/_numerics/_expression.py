@@ -27,7 +27,8 @@ _INFIX = {
 _SILENT = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
 _RENAMED = {"reduce_sum": "sum", "reduce_max": "max", "reduce_min": "min", "concatenate": "join"}
 # Lengths of text above which a term gets a name: if it is used again, and in any case.
-_LONG, _TOO_LONG = 30, 90
+_LONG = 30
+_TOO_LONG = 90
 
 _FLOAT = np.dtype(float)
 

@@ -58,7 +58,8 @@ def _apply(equation: Equation, values: list[Any], sizes: list[Any]) -> tuple[Any
     if primitive.name in ("sub", "neg"):
         return results, [lax.add(*sizes) if len(sizes) == 2 else sizes[0]]
     if primitive.name in ("mul", "dot_general"):
-        (a,), (b,) = run(lax.abs(values[0]), sizes[1]), run(sizes[0], lax.abs(values[1]))
+        (a,) = run(lax.abs(values[0]), sizes[1])
+        (b,) = run(sizes[0], lax.abs(values[1]))
         return results, [lax.max(a, b)]
     passed = [jnp.abs(result) if _is_float(result) else result for result in results]
     for k in (k for k, value in enumerate(values) if _is_float(value)):

@@ -7,7 +7,8 @@ import xarray as xr
 
 from epiframe._results import _plotting as plotting
 
-_MOST_POINTS, _MOST_PANELS = 4_000, 6
+_MOST_POINTS = 4_000
+_MOST_PANELS = 6
 _BELOW, _ABOVE = ("#0072B2", "#DCEEF8"), ("#FDEFE3", "#D55E00")
 
 
@@ -45,7 +46,8 @@ def _column(panels: list[Any]) -> Any:
 def any_result(ds: xr.Dataset) -> Any:
     """Curves, maps and a table. A variable's attribute `critical_value` is marked on them."""
     title = f"{ds.attrs.get('model', '')}: {ds.attrs.get('analysis', '')}"
-    panels, rows = [], []
+    panels = []
+    rows = []
     for array in ds.data_vars.values():
         along = [d for d in array.dims if array.sizes[d] > 1 and ds[d].dtype.kind in "iufM"]
         if not along:
@@ -73,7 +75,8 @@ def _axes(*arrays: xr.DataArray) -> list[Any]:
 
 
 def _with_critical_line(layers: Any, array: xr.DataArray, title: str, **options: Any) -> Any:
-    hv, value = plotting._holoviews(), array.attrs.get("critical_value")
+    hv = plotting._holoviews()
+    value = array.attrs.get("critical_value")
     line = [] if value is None else [hv.HLine(value).opts(color="grey", line_width=1)]
     return plotting.style(hv.Overlay([*layers, *line]), title, **options)
 
@@ -90,14 +93,16 @@ def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> Any:
 
 def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
     def draw(ds: xr.Dataset) -> Any:
-        hv, part = plotting._holoviews(), ds[array.name].sortby(along[:2])
+        hv = plotting._holoviews()
+        part = ds[array.name].sortby(along[:2])
         if len(along) == 1:
             curves = plotting.lines([part], part[along[0]], title)
             marked = "critical_value" in part.attrs
             return _with_critical_line(curves, part, title) if marked else curves
         x, y = (part[dim] for dim in along[:2])
         values = part.transpose(y.name, x.name).values.astype(float)
-        axes, values = _axes(x, y, part), np.where(np.isfinite(values), values, np.nan)
+        axes = _axes(x, y, part)
+        values = np.where(np.isfinite(values), values, np.nan)
         even = all(
             a.dtype.kind != "M" and np.allclose(np.diff(a), np.diff(a)[0], 1e-6, 0)
             for a in (x.values, y.values)
@@ -114,7 +119,8 @@ def _palette(values: np.ndarray, array: xr.DataArray) -> Any:
     """Blue below the critical value, by default 0, and orange above, if the map has both."""
     from bokeh.palettes import interp_palette
 
-    low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    low = np.fmin.reduce(values, None)
+    high = np.fmax.reduce(values, None)
     critical = array.attrs.get("critical_value", 0)
     share = (critical - low) / (high - low) if low < critical < high else 0
     if not 1e-6 < share < 1 - 1e-6:

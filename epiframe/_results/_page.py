@@ -26,7 +26,9 @@ def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
     from pyviz_comms import Comm
 
     pane = pn.pane.HoloViews(figure, widget_location="top_left")
-    document, page, sliding = Document(), io.StringIO(), bool(len(pane.widget_box))
+    document = Document()
+    page = io.StringIO()
+    sliding = bool(len(pane.widget_box))
     # Bokeh takes a figure with a fixed frame, whose outer size follows, for one without a size.
     with pn.config.set(embed=sliding), silenced(warnings.FIXED_SIZING_MODE):
         root = pane.layout.get_root(document, Comm())

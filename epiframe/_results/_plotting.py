@@ -17,7 +17,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
 # A saved page holds every frame of its sliders, so longer dims are thinned to this many in all.
 _MOST_FRAMES = 64
-_MOST_LEGEND_ENTRIES, _MOST_ROWS, _MOST_VALUES_SHOWN = 16, 40, 6
+_MOST_LEGEND_ENTRIES = 16
+_MOST_ROWS = 40
+_MOST_VALUES_SHOWN = 6
 _CELL = "padding: 2px 12px; text-align: left; border-bottom: 1px solid #ddd; white-space: nowrap"
 
 
@@ -30,7 +32,8 @@ def _holoviews() -> Any:
 
 def label(variable: xr.DataArray) -> str:
     """An axis label: the long name, with units."""
-    text, units = variable.attrs.get("long_name", variable.name), variable.attrs.get("units")
+    text = variable.attrs.get("long_name", variable.name)
+    units = variable.attrs.get("units")
     return f"{text} ({units})" if units and units != "1" else str(text)
 
 
@@ -97,14 +100,16 @@ def table(columns: Mapping[str, Sequence[Any]], title: str) -> Any:
 
 def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options: Any) -> Any:
     """One curve against `x` for each element of each array, with a legend and hover."""
-    hv, arrays = _holoviews(), list(arrays)
+    hv = _holoviews()
+    arrays = list(arrays)
     parts = [part for array in arrays for part in elements([array], x.dims).values()]
     units = {part.attrs.get("units", "") for part in parts}
     names = ", ".join(dict.fromkeys(str(array.name or "value") for array in arrays))
     y_label = (len(units) == 1 and units.pop()) or (names if len(names) <= 40 else "value")
     shared = ""
     if len(arrays) == 1:  # The axis has its name, so the legend needs only the labels.
-        y_label, shared = label(arrays[0]), f"{arrays[0].attrs.get('long_name', arrays[0].name)}, "
+        y_label = label(arrays[0])
+        shared = f"{arrays[0].attrs.get('long_name', arrays[0].name)}, "
     axes = hv.Dimension("x", label=label(x)), hv.Dimension("y", label=y_label)
     curves = []
     for k, part in enumerate(parts):
@@ -144,7 +149,8 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
 
 def _sliding(frames: dict[Any, Any], widgets: list[Any]) -> Any:
     """The frames as one figure: a map from the widgets' values, or a layout of such maps."""
-    hv, first = _holoviews(), next(iter(frames.values()))
+    hv = _holoviews()
+    first = next(iter(frames.values()))
     if isinstance(first, hv.Layout) and all(len(frame) == len(first) for frame in frames.values()):
         columns = zip(*frames.values(), strict=True)
         panels = [_sliding(dict(zip(frames, column, strict=True)), widgets) for column in columns]
@@ -190,7 +196,9 @@ def _drawn(ds: xr.Dataset | xr.DataArray, dim: Any) -> list[xr.DataArray]:
 
 def _widget(ds: xr.Dataset, dim: str) -> Any:
     """Numbers and dates get a slider, whose label is read as HTML; words get a plain menu."""
-    hv, values, drawn = _holoviews(), ds[dim], _drawn(ds, dim)[:_MOST_VALUES_SHOWN]
+    hv = _holoviews()
+    values = ds[dim]
+    drawn = _drawn(ds, dim)[:_MOST_VALUES_SHOWN]
     if values.dtype.kind not in "iufM" or values.size == 1:
         return hv.Dimension(dim, label=label(values))
 

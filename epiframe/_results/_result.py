@@ -135,7 +135,8 @@ class Result:
         failed = words[words != "ok"]
         if len(failed) and not self._sizes:
             raise ComputeError(reason or f"The computation failed: {failed[0]}.", str(failed[0]))
-        coords, name = self._coords, self.name("status")
+        coords = self._coords
+        name = self.name("status")
         if self._sizes:
             words = words.reshape(tuple(self._sizes.values()))
             coords[name] = xr.Variable(tuple(self._sizes), words, {"long_name": "status"})

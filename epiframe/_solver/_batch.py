@@ -16,7 +16,8 @@ from epiframe._solver._retry import Attempt, retry
 from epiframe._solver._solver import Problem, Solver, _Rates
 
 # Rates that read `t` are sampled at each output time, but within these counts over a run.
-_FEWEST_STEPS, _MOST_FORCED_STEPS = 64, 10_000
+_FEWEST_STEPS = 64
+_MOST_FORCED_STEPS = 10_000
 
 
 class Batch(_batch.Batch):
@@ -44,8 +45,10 @@ class Batch(_batch.Batch):
         `"infections"` the new infections of each infected element. With a `history`, the batch is
         of its `model`.
         """
-        model, system = self.model, self.model.system
-        times, origin = read_output_times(time), None
+        model = self.model
+        system = self.model.system
+        times = read_output_times(time)
+        origin = None
         if is_dated(times):
             origin = times[0] if history is None or history.origin is None else history.origin
             times = elapsed(times, origin, model.time_unit)

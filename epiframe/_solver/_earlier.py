@@ -23,7 +23,8 @@ from epiframe._results._schema import to_json
 from epiframe._solver._tolerances import RTOL
 
 _MEMORY = "memory_"
-_POINTS, _FEWER_POINTS = 8, 6
+_POINTS = 8
+_FEWER_POINTS = 6
 # The two polynomials may differ by this many tolerances: about the error that a run gathers.
 _AGREEMENT = 100
 # The state that a memory belongs to may differ from the result's by this share: rounding.
@@ -51,7 +52,9 @@ class Earlier:
     """A Dataset along `time`, read as the past of a run of `model` from the moment `start`."""
 
     def __init__(self, model: Model, ds: xr.Dataset, start: np.ndarray, rtol: float) -> None:
-        self._model, self._ds, self._tolerance = model, ds, _AGREEMENT * max(rtol, RTOL)
+        self._model = model
+        self._ds = ds
+        self._tolerance = _AGREEMENT * max(rtol, RTOL)
         self.same_model = ds.attrs.get("model") == model.name and "parameters" in ds.attrs
         if "time" not in ds.dims or "time" not in ds.coords or not ds.sizes["time"]:
             raise InputError(
@@ -72,7 +75,8 @@ class Earlier:
         if not (times[1:] > times[:-1]).all():
             raise InputError("The times of `history` must rise. Sort them and drop repeats.")
         self.origin: Any = None
-        self.times, moment = times, start
+        self.times = times
+        moment = start
         if is_dated(times):
             # The clock runs on, so that a seasonal rate keeps its phase.
             self.origin = read_times(self._ds.attrs.get("time_origin", times[0]), "origin")[()]
@@ -116,7 +120,8 @@ class Earlier:
 
     def memory(self) -> dict[str, np.ndarray]:
         """The solver's memory, unless the result has been cut or changed since."""
-        attrs, system = self._ds.attrs, self._model.system
+        attrs = self._ds.attrs
+        system = self._model.system
         if not self.same_model or attrs.get(_MEMORY + "delays") != _delays(system):
             return {}
         kept = {
@@ -180,11 +185,14 @@ class Earlier:
     @cached_property
     def _read(self) -> tuple[np.ndarray, np.ndarray]:
         """The elements of the state, and of the parameters, that the sources depend on."""
-        system, theta = self._model.system, np.nan_to_num(self._model.theta)
-        size, count = system.states.size, system.states.size + system.params.size
+        system = self._model.system
+        theta = np.nan_to_num(self._model.theta)
+        size = system.states.size
+        count = system.states.size + system.params.size
         # NaN in an input reaches the result through any arithmetic. An infinity of either sign
         # shows an input that only feeds a comparison. The last row changes nothing.
-        base, read = np.concatenate([self.values[-1], theta]), np.zeros(count, bool)
+        base = np.concatenate([self.values[-1], theta])
+        read = np.zeros(count, bool)
         for probe in (np.nan, np.inf, -np.inf):
             inputs = np.where(np.arange(count + 1)[:, None] == np.arange(len(base)), probe, base)
             inputs[-1] = base
@@ -195,8 +203,10 @@ class Earlier:
     @cached_property
     def _theta(self) -> np.ndarray:
         """The parameter vector, with the earlier run's values wherever the sources read it."""
-        model, params = self._model, self._model.system.params
-        then, now = json.loads(self._ds.attrs["parameters"]), json.loads(to_json(model.params))
+        model = self._model
+        params = self._model.system.params
+        then = json.loads(self._ds.attrs["parameters"])
+        now = json.loads(to_json(model.params))
         varied = json.loads(self._ds.attrs.get("over", "[]"))
         theta = model.theta.copy()
         for name in dict.fromkeys([*then, *params.names]):
@@ -223,7 +233,9 @@ def _lagrange(
     """The polynomials through the `points` samples round each `t`, and the size of those."""
     first = np.clip(np.searchsorted(times, t, "right") - points // 2, 0, len(times) - points)
     stencil = first[:, None] + np.arange(points)
-    nodes, samples, weights = times[stencil], values[stencil], np.ones(stencil.shape)
+    nodes = times[stencil]
+    samples = values[stencil]
+    weights = np.ones(stencil.shape)
     for k in range(points):
         others = np.arange(points) != k
         weights[:, others] *= (t - nodes[:, k])[:, None] / (nodes[:, others] - nodes[:, [k]])

@@ -63,14 +63,19 @@ class History:
         self.held = np.ones(layout.size, bool)
         self.start = 0.0 if is_dated(moment) else float(moment)
         self.origin: Any = None
-        self.earliest, self.knots = -np.inf, np.empty(0)
+        self.earliest = -np.inf
+        self.knots = np.empty(0)
         self.recorded = False
         self.memory: dict[str, np.ndarray] = {}
         if isinstance(history, xr.Dataset):
             self._earlier = earlier = Earlier(model, history, moment, rtol)
-            self.start, self.origin, self.knots = earlier.start, earlier.origin, earlier.times
-            self.earliest, self.held[:] = float(earlier.times[0]), False
-            self.recorded, self.memory = earlier.same_model, earlier.memory()
+            self.start = earlier.start
+            self.origin = earlier.origin
+            self.knots = earlier.times
+            self.earliest = float(earlier.times[0])
+            self.held[:] = False
+            self.recorded = earlier.same_model
+            self.memory = earlier.memory()
         elif isinstance(history, Mapping):
             # Whole arrays first, so that an element given beside its array wins.
             for name in sorted(history, key=lambda name: -self._index(name).ndim):
@@ -129,7 +134,8 @@ class History:
         return self._layout.index(name)
 
     def _checked(self, name: str, value: Any, when: str = "") -> np.ndarray:
-        field, value = self._layout[name], self._layout.arrange(name, value)
+        field = self._layout[name]
+        value = self._layout.arrange(name, value)
         array = as_floats(value, f"history of {name!r}{when}")
         if array.shape not in ((), field.shape):
             wanted = f"shape {field.shape}" if field.shape else "one number, or a function of t"
@@ -146,7 +152,8 @@ class History:
 
     def _called(self, name: str, times: np.ndarray) -> np.ndarray:
         """Call the user's function one time at a time, so that any Python function will do."""
-        function, values = self._parts[name], []
+        function = self._parts[name]
+        values = []
         with np.errstate(all="ignore"):
             for t in times.tolist():
                 try:
@@ -181,7 +188,8 @@ class History:
         values = {layout.names[k]: start[k] for k in np.flatnonzero(chosen | ~self.held)}
         if initial is not None and self._earlier is None:
             return model.with_initial(**values)
-        own, started = model._initial, model._copy()
+        own = model._initial
+        started = model._copy()
         if callable(own) and self.held.any():
             vars(started).update(_initial=lambda p: {**own(p), **values})
         else:

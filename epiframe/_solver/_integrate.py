@@ -71,7 +71,8 @@ class _Runs:
         if delayed is None:
             delayed = np.full((*np.shape(found.y)[:2], self.problem.system.delays.size), np.nan)
         if self.used:
-            self.y[rows], self.delayed[rows] = found.y, delayed
+            self.y[rows] = found.y
+            self.delayed[rows] = delayed
         else:
             self.y: np.ndarray = np.require(found.y, float, "W")
             self.delayed: np.ndarray = np.require(delayed, float, "W")
@@ -86,13 +87,17 @@ class _Runs:
 
     def finish(self, ends: Ends) -> Paths:
         self.problem = ends.problem
-        lowest, highest = self.y.min(axis=1), self.y.max(axis=1)
+        lowest = self.y.min(axis=1)
+        highest = self.y.max(axis=1)
         failed = (ends.status != Solution.OK) | ~np.isfinite(lowest + highest).all(axis=1)
-        words, first, blown = np.full(len(failed), "ok", "U16"), "", ends.blown()
+        words = np.full(len(failed), "ok", "U16")
+        first = ""
+        blown = ends.blown()
         lost = ends.regrown()
         for row in np.flatnonzero(failed)[::-1]:
             words[row], first = self._explain(ends, row, blown[row], lost[row])
-        self.y[failed], self.delayed[failed] = np.nan, np.nan
+        self.y[failed] = np.nan
+        self.delayed[failed] = np.nan
         lowest[failed] = highest[failed] = np.nan
         if self.stages is not None:
             self.stages[failed] = np.nan
@@ -101,8 +106,11 @@ class _Runs:
         return Paths(self.y, self.delayed, words, first, tuple(self.used), self.stages, self.memory)
 
     def _explain(self, ends: Ends, row: int, blown: bool, lost: np.ndarray) -> tuple[str, str]:
-        problem, names = self.problem.take(row), self.problem.system.states.names
-        status, t, y = ends.status[row], ends.t_stop[row], ends.y_stop[row]
+        problem = self.problem.take(row)
+        names = self.problem.system.states.names
+        status = ends.status[row]
+        t = ends.t_stop[row]
+        y = ends.y_stop[row]
         if status == Solution.OK:
             when = problem.times[np.argmin(np.isfinite(self.y[row]).all(axis=1))]
             return "not_finite", f"The solution is no longer finite at t = {when:.6g}."
@@ -138,8 +146,10 @@ class _Runs:
         )
 
     def _check_bounds(self, lowest: np.ndarray, highest: np.ndarray) -> None:
-        states, problem = self.problem.system.states, self.problem
-        lowest, highest = lowest[:, : states.size], highest[:, : states.size]
+        states = self.problem.system.states
+        problem = self.problem
+        lowest = lowest[:, : states.size]
+        highest = highest[:, : states.size]
         # A path that only touches a bound may cross it by the error of the solver.
         slack = 100 * (problem.atol[:, : states.size] + problem.rtol * np.fmax(highest, -lowest))
         outside = (lowest < states.lower - slack) | (highest > states.upper + slack)
@@ -154,12 +164,14 @@ class _Runs:
 
     def _check_troughs(self, lowest: np.ndarray, lost: np.ndarray) -> None:
         """Growth from below the absolute tolerance is growth of the solver's error."""
-        states, problem = self.problem.system.states, self.problem
+        states = self.problem.system.states
+        problem = self.problem
         # A solver need not report its troughs, so the output times are looked at too.
         suspect = (lowest < problem.atol) & (problem.y0 > 0)
         for k in np.flatnonzero(suspect[:, : states.size].any(axis=0) & (states.lower >= 0)):
             rows = np.flatnonzero(suspect[:, k])
-            path, atol = self.y[rows, :, k], problem.atol[rows, k, None]
+            path = self.y[rows, :, k]
+            atol = problem.atol[rows, k, None]
             sunk = np.logical_or.accumulate(np.abs(path) < atol, axis=1)
             lost[rows, k] |= (sunk & (np.abs(path) > REGROWN * atol)).any(axis=1)
         if lost.any():

@@ -64,12 +64,14 @@ def simulate(
         Along `time`: each state and output, and `cumulative_<name>` for each named flow.
     """
     with recording() as warnings:
-        times, past = read_output_times(time), None
+        times = read_output_times(time)
+        past = None
         if history is not None:
             past = History(
                 model, history, times[0], initial, _number("rtol", rtol, RTOL, 1e-14, 0.1)
             )
-            model, initial = past.model, None
+            model = past.model
+            initial = None
         batch = Batch(model, over, initial)
         system = model.system
         chains = _chains(system) if keep_stages else []
@@ -94,7 +96,8 @@ def simulate(
         if past is not None:
             paths.y[..., system.states.size :] += past.totals()
 
-        result, size = Result(batch), system.states.size
+        result = Result(batch)
+        size = system.states.size
         dims = [result.axis("time", times, "time", "" if is_dated(times) else "{time}")]
         result.add_states(dims, paths.y[..., :size])
         if system.outputs.size:
@@ -126,10 +129,8 @@ def _add_stages(
         raise InputError("This solver does not report stages. Leave out `solver` or `keep_stages`.")
     for field, length in chains:
         size = length * math.prod(field.shape)
-        values, flat = (
-            flat[..., :size].reshape(*flat.shape[:2], length, *field.shape),
-            flat[..., size:],
-        )
+        values = flat[..., :size].reshape(*flat.shape[:2], length, *field.shape)
+        flat = flat[..., size:]
         stage = result.axis(f"{field.name}_stage", np.arange(1, length + 1), "stage")
         result.add(field.name, [*dims, stage, *field.dims], values, field.long_name, field.units)
 

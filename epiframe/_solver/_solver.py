@@ -15,7 +15,8 @@ from epiframe._model._features import handled
 from epiframe._model._system import System
 from epiframe._solver._history import History
 
-_VANISHING, _FADING = 1e-90, 1e7
+_VANISHING = 1e-90
+_FADING = 1e7
 
 
 @dataclass(frozen=True)
@@ -159,9 +160,13 @@ class Solver(ABC):
         count, size = problem.y0.shape
         y = np.full((count, len(problem.times), size), np.nan)
         delayed = np.full((*y.shape[:2], problem.system.delays.size), np.nan)
-        status, reasons = np.full(count, Solution.FAILED), {}
-        t_stop, y_stop = np.full(count, np.nan), np.full((count, size), np.nan)
-        stages, memory, rebound = None, {}, np.zeros((count, size))
+        status = np.full(count, Solution.FAILED)
+        reasons = {}
+        t_stop = np.full(count, np.nan)
+        y_stop = np.full((count, size), np.nan)
+        stages = None
+        memory = {}
+        rebound = np.zeros((count, size))
         for row in range(count):
             try:
                 run = self.solve(problem.take(row))
@@ -174,9 +179,12 @@ class Solver(ABC):
                     f"{type(self).__name__}.solve must return ef.Solution(y) with y of shape "
                     f"{y.shape[1:]}, one row for each time; got {got}."
                 )
-            y[row], status[row], rebound[row] = run.y, run.status, run.rebound
+            y[row] = run.y
+            status[row] = run.status
+            rebound[row] = run.rebound
             if run.t_stop is not None:
-                t_stop[row], y_stop[row] = run.t_stop, run.y_stop
+                t_stop[row] = run.t_stop
+                y_stop[row] = run.y_stop
             if run.delayed is not None:
                 delayed[row] = run.delayed
             if run.stages is not None:

@@ -60,7 +60,8 @@ class _Held:
 
 class _Chunks:
     def __init__(self, store: Store) -> None:
-        self.store, self.blocks = store, store.blocks
+        self.store = store
+        self.blocks = store.blocks
         self.headers: list[dict[str, Any]] = []
         self.variables: dict[str, _Held] = {}
         self.labels: dict[str, xr.Variable] = {}
@@ -116,7 +117,8 @@ class _Chunks:
     def _number_rows(self) -> None:
         """Labels that differ from run to run become a variable along a numbered dim."""
         for dim in self._lengths.keys() & self.labels.keys():
-            name, labels = f"{dim}_values", self.labels[dim]
+            name = f"{dim}_values"
+            labels = self.labels[dim]
             if dim in self._relabelled or (self.headers[0]["looped"] and name in self.variables):
                 holders = self.variables[name].entries if name in self.variables else {}
                 own = [e for n, e in self.variables[dim].entries.items() if n not in holders]

@@ -146,7 +146,8 @@ def _from_disk(stored: Any, entry: dict[str, Any]) -> np.ndarray:
     values = np.asarray(stored[...])
     if dtype.kind != "U":
         return values.astype(dtype, copy=False)
-    codes, width = values.view("u1"), values.shape[-1]
+    codes = values.view("u1")
+    width = values.shape[-1]
     if codes.max() < 128:
         return codes.astype("u4").view(f"U{width}")[..., 0].astype(dtype)
     return np.char.decode(values.view(f"S{width}")[..., 0], "utf-8").astype(dtype)

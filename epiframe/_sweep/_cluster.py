@@ -63,7 +63,8 @@ def outcomes(
     """Run each task, which holds the arguments of `Job.run`, and yield them as they finish."""
     import distributed
 
-    finishing, prefix = distributed.as_completed(loop=client.loop), uuid.uuid4().hex
+    finishing = distributed.as_completed(loop=client.loop)
+    prefix = uuid.uuid4().hex
     out: set[distributed.Future] = set()
 
     def top_up() -> None:

@@ -80,7 +80,8 @@ class Column:
     def _derived(self, chunk: _chunk.Reader) -> xr.Variable | None:
         if self.along is None or self.along not in chunk:
             return None
-        labels, found = chunk[self.along], chunk.header["found"]
+        labels = chunk[self.along]
+        found = chunk.header["found"]
         if found in chunk and self.along in chunk[found].dims:
             real = chunk[found]
         else:

@@ -47,7 +47,8 @@ class Grid:
                 "A sweep needs values to run over, as in over={'beta': [0.3, 0.5]} or "
                 "over=ef.sample(...). For one run, use ef.simulate or ef.analyse."
             )
-        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
+        self.dims = tuple(sizes)
+        self.shape = tuple(sizes.values())
         if isinstance(over, xr.Dataset):
             blocks = Blocks.of_at_most(_CHECKED_AT_ONCE, self.dims, self.shape)
             for number in range(len(blocks)):

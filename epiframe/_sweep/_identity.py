@@ -26,7 +26,8 @@ _MOST_DIFFERENCES = 4
 
 def identify(job: Job, grid: Grid) -> dict[str, Any]:
     """The identity of a sweep, as JSON."""
-    model, system = job.model, job.model.system
+    model = job.model
+    system = job.model.system
     switches, constants = _probes.constants(model)
     # What a rule has replaced is no longer a value of the model's.
     ruled = {int(place) for name in model.varying for place in system.params.index(name).flat}
@@ -58,7 +59,8 @@ def _as_file(value: Any) -> Any:
 
 def _declarations(model: Model) -> dict[str, Any]:
     """What shapes a result without showing in the values of the equations."""
-    system, states = model.system, model.system.states
+    system = model.system
+    states = model.system.states
     bounds = zip(states.names, states.lower, states.upper, strict=True)
     found = {
         "time_unit": model.time_unit,
@@ -78,7 +80,8 @@ def _declarations(model: Model) -> dict[str, Any]:
 
 def require_same(store: Store, job: Job, grid: Grid) -> None:
     """Refuse a store that was made for another sweep."""
-    stored, current = store.identity, identify(job, grid)
+    stored = store.identity
+    current = identify(job, grid)
     try:
         differences = list(_differences(stored, current))
         if not differences and (store.blocks.dims, store.blocks.shape) != (grid.dims, grid.shape):
@@ -114,11 +117,13 @@ def _differences(stored: dict[str, Any], current: dict[str, Any]) -> Iterator[st
         if stored["over"].get(key) != current["over"].get(key):
             yield f"the values of {key} in `over` differ"
     for part, what in (("parameters", "the parameter"), ("initial", "the start of")):
-        old, new = stored[part], current[part]
+        old = stored[part]
+        new = current[part]
         for key in old | new:
             if not np.isclose(old.get(key, np.nan), new.get(key, np.nan), _SAME_NUMBER, 0):
                 yield _changed(f"{what} {key}", old, new, key)
-    old, new = stored["declarations"], current["declarations"]
+    old = stored["declarations"]
+    new = current["declarations"]
     for key in old | new:
         if key not in old or key not in new or not same(old[key], new[key]):
             yield _changed(f"the model's {key}", old, new, key)
@@ -127,7 +132,8 @@ def _differences(stored: dict[str, Any], current: dict[str, Any]) -> Iterator[st
 def _other_equations(
     stored: dict[str, Any], current: dict[str, Any], model: Model
 ) -> Iterator[str]:
-    old, new = stored["equations"], current["equations"]
+    old = stored["equations"]
+    new = current["equations"]
     if stored["switches"] != current["switches"]:
         new = _probes.values(model, stored["switches"])
     if changed := [k for k in old | new if not _probes.agree(old.get(k, []), new.get(k, []))]:

@@ -29,7 +29,9 @@ _MOST_SWITCHES = 24
 _BESIDE = 1e-4
 # Rounding differs between releases and processors, and cancellation can magnify it at a point or
 # two. Other equations differ slightly at many points, or grossly at some.
-_SLIGHT, _MANY, _GROSS = 1e-9, 0.25, 1e-3
+_SLIGHT = 1e-9
+_MANY = 0.25
+_GROSS = 1e-3
 # The share of a function's typical size below which a value is only what rounding left of zero.
 _NEGLIGIBLE = 1e-11
 _DIGITS = 13
@@ -94,7 +96,8 @@ def values(model: Model, switches: Sequence[float]) -> dict[str, list[float | No
 
 def agree(stored: list[float | None], current: list[float | None]) -> bool:
     """Whether two lists from `values` come from one function."""
-    old, new = np.array(stored, float), np.array(current, float)
+    old = np.array(stored, float)
+    new = np.array(current, float)
     if old.shape != new.shape or (np.isnan(old) != np.isnan(new)).any():
         return False
     sizes = np.abs(old[:_NEAR][np.isfinite(old[:_NEAR])])
@@ -105,7 +108,8 @@ def agree(stored: list[float | None], current: list[float | None]) -> bool:
 
 
 def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
-    system, beside = model.system, np.repeat(np.array(switches, float), 4)
+    system = model.system
+    beside = np.repeat(np.array(switches, float), 4)
     count = _NEAR + _FAR + len(beside)
     far = (np.arange(count) >= _NEAR) & (np.arange(count) < _NEAR + _FAR)
 
@@ -114,7 +118,8 @@ def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
         x = scale * np.where(far, 10 ** (decades * (2 * size - 1)), 0.1 + 1.2 * size)
         x = np.where(signed & (sign < 0.3), -x, x)
         # Each switch has four points: the parameters or all else lie just below or above it.
-        place, rest = np.arange(len(beside)), slice(_NEAR + _FAR, None)
+        place = np.arange(len(beside))
+        rest = slice(_NEAR + _FAR, None)
         offset = np.where(place % 2, _BESIDE, -_BESIDE) * (1 + size[rest])
         x[rest] = np.where((place % 4 >= 2) == parameter, beside * (1 + offset), x[rest])
         return x

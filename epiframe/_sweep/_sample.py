@@ -33,7 +33,8 @@ def sample(ranges: Mapping[Any, Any], n: int, method: str = "sobol", seed: int =
         raise InputError(
             f"`ranges` takes a mapping such as {{'beta': (0.2, 0.8)}}, but is {ranges!r:.80}."
         )
-    n, seed = whole_number("`n`", n, 1), whole_number("`seed`", seed, 0)
+    n = whole_number("`n`", n, 1)
+    seed = whole_number("`seed`", seed, 0)
     if method not in _METHODS:
         raise InputError.unknown("sampling method", method, _METHODS)
     columns = _columns(ranges)
@@ -96,7 +97,8 @@ def _unit_cube(method: str, n: int, columns: int, seed: int) -> np.ndarray:
         return generator.random((columns, n))
     if method != "sobol":
         return np.ascontiguousarray(qmc.LatinHypercube(columns, rng=generator).random(n).T)
-    engine, points = qmc.Sobol(columns, rng=generator), np.empty((columns, n))
+    engine = qmc.Sobol(columns, rng=generator)
+    points = np.empty((columns, n))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # the docstring says so
         for first in range(0, n, _DRAWS_AT_ONCE):

@@ -38,7 +38,10 @@ class Store:
     """A sweep's folder. `identity` says what was computed, and `blocks` how it was cut."""
 
     def __init__(self, folder: Path, blocks: Blocks, identity: dict[str, Any], token: str):
-        self.folder, self.blocks, self.identity, self.token = folder, blocks, identity, token
+        self.folder = folder
+        self.blocks = blocks
+        self.identity = identity
+        self.token = token
         self._has_manifest = False
 
     @classmethod
@@ -189,7 +192,8 @@ class Store:
                 cause = f"the disk is full or over a limit ({error.strerror})"
                 remedy = "Free some space, or move the folder to a larger disk"
             else:
-                cause, remedy = str(error.strerror), "Mend that, or name another folder"
+                cause = str(error.strerror)
+                remedy = "Mend that, or name another folder"
             raise StorageError(
                 f"Cannot write to store={str(self.folder)!r}: {cause}. No finished chunk is lost. "
                 f"{remedy}, and run the sweep again to go on."

@@ -28,7 +28,8 @@ from epiframe._sweep._store import MANIFEST, Store
 # fault is in the call and not in some corner of the grid.
 _TRIAL_CHUNKS = 8
 # Seconds between updates of the progress bar: on a screen, and in a log.
-_SCREEN_REFRESH, _LOG_REFRESH = 0.1, 10.0
+_SCREEN_REFRESH = 0.1
+_LOG_REFRESH = 10.0
 
 
 def sweep(

@@ -79,7 +79,8 @@ def read_dates(column: Column, options: DateOptions) -> NDArray[np.datetime64]:
     texts = [as_text(cell) for cell in column.cells]
     if options.date_format is None:
         _refuse_lookalikes(column, texts)
-    readings, failures = {}, {}
+    readings = {}
+    failures = {}
     for order in _orders(texts, options):
         dates: list[dt.datetime] = []
         try:
@@ -131,7 +132,8 @@ def _orders(texts: list[str], options: DateOptions) -> list[str]:
 def _date(text: str, order: str, options: DateOptions) -> dt.datetime:
     if (form := options.date_format) is not None:
         if "%V" in form and not re.search("%[aAuw]", form):  # a week is its Monday
-            text, form = f"{text} 1", f"{form} %u"
+            text = f"{text} 1"
+            form = f"{form} %u"
         if re.search("%[YyGcx]", form):
             return dt.datetime.strptime(text, form)
         return dt.datetime.strptime(f"{_given_year(options)} {text}", f"%Y {form}")

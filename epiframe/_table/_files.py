@@ -53,7 +53,8 @@ def read_rows(
         raise InputError(f"sheet={sheet!r} was given, but this is a text file. Leave it out.")
     text = _decode(content, encoding)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
-        separator, text = separator or declared[1], text[declared.end() :]
+        separator = separator or declared[1]
+        text = text[declared.end() :]
     separator = separator or max(_SEPARATORS, key=lambda s: _yield(text[:_SAMPLE_CHARACTERS], s))
     if separator != " ":
         _require_few_cells(text.count(separator))
@@ -104,7 +105,8 @@ def _marked_encoding(content: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each digit and separator.
     head = content[:_SAMPLE_CHARACTERS]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if abs(odd - even) > len(head) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
@@ -149,7 +151,8 @@ def _split(text: str, separator: str, check_quotes: bool = True) -> list[Row]:
     lines = io.StringIO(text, newline=None)
     stripped = (line.strip(" \n") + "\n" for line in lines)
     reader = csv.reader(stripped, delimiter=separator, skipinitialspace=True)
-    rows, number = [], 1
+    rows = []
+    number = 1
     try:
         for fields in reader:
             if check_quotes and reader.line_num > number:
@@ -212,7 +215,8 @@ def _holds_table(rows: list[Row]) -> bool:
 def _sheet_rows(results: Any, formulas: Any) -> list[Row]:
     for page in (results, formulas):
         page.reset_dimensions()  # some programs declare a wrong extent, which would cut rows off
-    rows, count = [], 0
+    rows = []
+    count = 0
     for number, (stored, typed) in enumerate(zip(results.rows, formulas.values, strict=True), 1):
         count += len(stored) + 1
         _require_few_cells(count)

@@ -42,7 +42,8 @@ def find_table(rows: list[Row], header: int | None, separator: str | None) -> Ta
         top = _find_header(rows)
     elif (top := next((i for i, row in enumerate(rows) if row.number == header), -1)) < 0:
         raise InputError(f"header={header!r} is not a filled row. Rows count from 1.")
-    names, body = rows[top], [row for row in rows[top + 1 :] if row.cells != rows[top].cells]
+    names = rows[top]
+    body = [row for row in rows[top + 1 :] if row.cells != rows[top].cells]
     units = {}
     if body and not _has_value(body[0]) and len(_filled(body[0])) <= len(names.cells):
         units = {i: as_text(body[0].cells[i]).strip("()[]") for i in _filled(body[0])}

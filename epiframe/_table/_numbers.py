@@ -42,7 +42,8 @@ def _marked(cells: Iterable[Cell]) -> Iterable[tuple[int, float | None, float | 
     """The index and the two readings of each cell whose convention matters."""
     for index, cell in enumerate(cells):
         if isinstance(cell, str) and ("." in cell or "," in cell):
-            point, comma = number(cell, "."), number(cell, ",")
+            point = number(cell, ".")
+            comma = number(cell, ",")
             if point != comma:
                 yield index, point, comma
 

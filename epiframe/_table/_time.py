@@ -24,7 +24,8 @@ _QUALIFIERS = frozenset({"report", "reporting", "onset", "epi", "iso", "study", 
 UNITS = ("hour", "day", "week", "month", "year")
 # The least and the most that the last number before a turn of the calendar can be.
 _CYCLES = {"day": (28, 31), "week": (50, 53), "month": (12, 12)}
-_FIRST_OF_CYCLE, _DAYS_IN_A_YEAR = 3, (365, 366)
+_FIRST_OF_CYCLE = 3
+_DAYS_IN_A_YEAR = (365, 366)
 _YEAR_DOT_PART = re.compile(r"(19|20)\d\d[.,]\d\d?")
 _YEAR_AND_PART = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _FEWEST_STEPS = 2  # any two numbers are evenly spaced

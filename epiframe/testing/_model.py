@@ -34,7 +34,10 @@ def check_model(model: Model | str, time: Any = None) -> None:
     """
     model = _families.model(model) if isinstance(model, str) else model
     require_model(model)
-    system, steady, theta, y0 = model.system, Steady(model.system), model.theta, model.start()
+    system = model.system
+    steady = Steady(model.system)
+    theta = model.theta
+    y0 = model.start()
     names = np.array(system.states.names)
 
     def refuse(faulty: Any, fault: str) -> None:
@@ -48,7 +51,8 @@ def check_model(model: Model | str, time: Any = None) -> None:
         ~np.isfinite(jacobian).all(axis=1),
         "The rate of {} has no finite derivative at the start. Look for a root or a power of 0.",
     )
-    lower, upper = system.states.lower, system.states.upper
+    lower = system.states.lower
+    upper = system.states.upper
     shares = scatter(_STATES_TRIED, len(y0))
     scale = np.where(y0 != 0, np.abs(y0), np.abs(y0).max() or 1.0).clip(max=upper - lower)
     states = np.clip(y0 + scale * 0.1 * shares, lower, upper)

@@ -16,7 +16,8 @@ from epiframe._results._storage import save
 from epiframe._sweep._load import load
 
 # Two routes to one answer may differ by this share of its largest value, or by round-off round 0.
-_AGREEMENT, _NOTHING = 1e-5, 1e-9
+_AGREEMENT = 1e-5
+_NOTHING = 1e-9
 
 
 def require(condition: Any, fault: str) -> None:
@@ -28,7 +29,8 @@ def check_result(ds: xr.Dataset) -> None:
     """The result holds something, plain xarray writes and reads it, and it plots once loaded."""
     require(ds.data_vars, "The result has no variables.")
     with tempfile.TemporaryDirectory() as folder:
-        plain, saved = Path(folder, "plain.nc"), Path(folder, "saved.nc")
+        plain = Path(folder, "plain.nc")
+        saved = Path(folder, "saved.nc")
         try:
             ds.to_netcdf(plain)
         except (TypeError, ValueError, NotImplementedError) as error:
@@ -53,7 +55,8 @@ def nudged(model: Model, spared: Any = ()) -> dict[str, list[float]] | None:
 
 def check_over(run: Callable[..., xr.Dataset], model: Model, over: Any) -> xr.Dataset:
     """The last run of a batch is what that run gives alone. Returns the batch's result."""
-    batch, ds = Batch(model, over), run(model, over=over)
+    batch = Batch(model, over)
+    ds = run(model, over=over)
     require((plotting.named(ds, "status") == "ok").all(), f"Runs fail under over={over!r:.80}.")
     check_result(ds)
     last = ds.isel(dict.fromkeys(batch.sizes, -1))
@@ -67,7 +70,8 @@ def require_same(got: xr.Dataset, wanted: xr.Dataset, where: str) -> None:
         require(name in got, f"The result has other variables {where}: {name!r} is missing.")
         sizes: Mapping[Any, int] = array.sizes
         other = got[name].isel({dim: slice(size) for dim, size in sizes.items()})
-        a, b = other.transpose(*array.dims).values, array.values
+        a = other.transpose(*array.dims).values
+        b = array.values
         if a.shape == b.shape and b.dtype.kind == "f":
             size = np.abs(b[np.isfinite(b)]).max(initial=0)
             same = np.allclose(a, b, 0, _AGREEMENT * size + _NOTHING, equal_nan=True)

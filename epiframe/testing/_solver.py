@@ -18,7 +18,8 @@ from epiframe.testing._result import require
 
 _TIMES = np.linspace(0, 2, 9)
 _RATES = np.array([0.5, 0.7])
-_FAST, _STEPS = 1e7, 20_000
+_FAST = 1e7
+_STEPS = 20_000
 
 
 class _Case(NamedTuple):
@@ -70,7 +71,8 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
 
 def _cases(stiff: bool) -> Iterator[_Case]:
     def decay(rate: Any, params: Any = None, **more: Any) -> Model:
-        states, values = {"x": State(bounds=(None, None))}, {"k": _RATES[0]} | (params or {})
+        states = {"x": State(bounds=(None, None))}
+        values = {"k": _RATES[0]} | (params or {})
         flows = [Flow("x", None, rate, name="loss")]
         return Model("check", states, values, flows=flows, initial={"x": 1}, **more)
 

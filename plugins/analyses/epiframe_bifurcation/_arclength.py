@@ -97,7 +97,12 @@ def _march(
                 if not arcs or (corner := problem.round_corner(here)) is None:
                     return arcs, STALLED, None
                 arcs[-1] = Arc(arcs[-1].start, corner.start.in_frame(arcs[-1].frame))
-                pieces, left, landed, home, arc, step = [corner], "", False, None, corner, CROWDED
+                pieces = [corner]
+                left = ""
+                landed = False
+                home = None
+                arc = corner
+                step = CROWDED
                 break
         arcs += pieces
         if left or landed or home is not None:
@@ -115,7 +120,8 @@ def _march(
 
 def _advance(problem: Problem, here: Point, step: float, ahead: _Ahead) -> tuple[Arc, bool]:
     """One step, shortened so as to land on a bound that it would cross; and whether it did."""
-    frame, normal = here.frame, here.frame.normal(here.tangent)
+    frame = here.frame
+    normal = here.frame.normal(here.tangent)
     distance, index, bound = ahead
     landed = distance < 1.2 * step
     guess = here.u + (distance if landed else step) * here.tangent
@@ -172,13 +178,15 @@ def _has_reached_edge(arcs: list[Arc]) -> bool:
     """Whether a stalled branch was running into the edge, beyond which rates may be undefined."""
     if not arcs:
         return False
-    now, before = arcs[-1].end.margins, arcs[0].start.margins
+    now = arcs[-1].end.margins
+    before = arcs[0].start.margins
     return bool(((now < LAST_GAP) & (before > LAST_GAP)).any())
 
 
 def _margins(problem: Problem, point: Point) -> np.ndarray:
     count = len(problem.lower)
-    values, scale = point.u[-count:], point.frame.scale[-count:]
+    values = point.u[-count:]
+    scale = point.frame.scale[-count:]
     inside = np.minimum(values - problem.lower, problem.upper - values) / scale
     return np.concatenate([inside, point.margins])
 
@@ -220,7 +228,8 @@ def shown(problem: Problem, arcs: list[Arc]) -> list[Point]:
     anchors = sorted({*special, *ends})
     rows = [points[anchors[0]]]
     for first, last in pairwise(anchors):
-        kept, between = first, []
+        kept = first
+        between = []
         for k in range(first + 1, last):
             apart = along[k] - along[kept] > CROWDED or turned[k] - turned[kept] > 0.05
             if apart and not points[k].hidden and along[last] - along[k] > LAST_GAP:

@@ -63,7 +63,8 @@ def bifurcation_curve(
             "`params` must map two parameters to their bounds, as in "
             f"{{'beta': (0, 1), 'gamma': (0.1, 0.5)}}, but is {params!r:.80}."
         )
-    ranges, names = read_ranges(model, params, "params"), list(params)
+    ranges = read_ranges(model, params, "params")
+    names = list(params)
     max_points = whole_number("`max_points`", max_points, 1)
     begun = read_start(model, start, names, ranges, _WANTED)
     kind = _kind_of_curve(begun)

@@ -32,14 +32,18 @@ class Collocation:
         if not np.isfinite(table).all():
             raise Lost
         count, _, n = values.shape
-        self.mass, self.table, self.phase, self.phase_error = mass, table, phase, phase_error
+        self.mass = mass
+        self.table = table
+        self.phase = phase
+        self.phase_error = phase_error
         forcing = table * durations[:, None, None, None]
         inner = np.tile(np.kron(SLOPES[:, 1:], np.diag(mass)), (count, 1, 1))
         for k in range(DEGREE):
             inner[:, k * n : (k + 1) * n, k * n : (k + 1) * n] -= forcing[:, k, :, 1:-1]
         sides = np.empty((count, DEGREE, n, n + 3))
         sides[..., :n] = -SLOPES[:, 0, None, None] * np.diag(mass)
-        sides[..., n], sides[..., n + 1] = forcing[..., 0], forcing[..., -1]
+        sides[..., n] = forcing[..., 0]
+        sides[..., n + 1] = forcing[..., -1]
         sides[..., n + 2] = forcing[..., 0] - mass * (SLOPES @ with_left_ends(values))
         try:
             # Each interval's nodes as an affine function of its left end, the period and p.
@@ -51,15 +55,19 @@ class Collocation:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        count, n = len(self.response), len(self.mass)
-        size, ends = count * n, self.response[:, -n:]
+        count = len(self.response)
+        n = len(self.mass)
+        size = count * n
+        ends = self.response[:, -n:]
         covectors = np.stack([self.phase.reshape(count, -1), normal[:-2].reshape(count, -1)])
         reduced = np.einsum("cjk,jkm->cjm", covectors, self.response)
         corner = reduced[:, :, n:].sum(axis=1)
         corner[1, :2] += normal[-2:]
 
         index = np.arange(size).reshape(count, n)
-        after, last, every = np.roll(index, -1, axis=0), size + np.arange(2), index.ravel()
+        after = np.roll(index, -1, axis=0)
+        last = size + np.arange(2)
+        every = index.ravel()
         entries = [
             np.broadcast_arrays(*entry)
             for entry in (
@@ -73,7 +81,8 @@ class Collocation:
         rows, columns, data = (np.concatenate([e[k].ravel() for e in entries]) for k in range(3))
         sides = np.zeros((size + 2, 2))
         sides[:size, 0] = ends[:, :, -1].ravel()
-        sides[size:, 0], sides[-1, 1] = -corner[:, 2] - (self.phase_error, gap), 1.0
+        sides[size:, 0] = -corner[:, 2] - (self.phase_error, gap)
+        sides[-1, 1] = 1.0
         try:
             solution = splu(sparse.csc_array((data, (rows, columns)))).solve(sides)
         except RuntimeError:
@@ -81,7 +90,8 @@ class Collocation:
 
         inputs = np.empty((count, n + 3, 2))
         inputs[:, :n] = solution[:size].reshape(count, n, 2)
-        inputs[:, n : n + 2], inputs[:, -1] = solution[size:], (1.0, 0.0)
+        inputs[:, n : n + 2] = solution[size:]
+        inputs[:, -1] = (1.0, 0.0)
         whole = np.vstack([(self.response @ inputs).reshape(-1, 2), solution[size:]])
         return whole[:, 0], whole[:, 1]
 
@@ -95,15 +105,18 @@ class Collocation:
         The flow's own direction is projected out of every factor. That removes the trivial
         multiplier, and with it the error that it would pass to those near 1.
         """
-        n, free = len(self.mass), self.mass > 0
+        n = len(self.mass)
+        free = self.mass > 0
         factors = self.response[:, -n:, :n][:, free][:, :, free]
         flow = self.table[:, -1, free, 0] / self.mass[free]
         across = np.linalg.qr(flow[:, :, None], mode="complete")[0][:, :, 1:]
-        product, exponent = np.eye(free.sum() - 1), 0.0
+        product = np.eye(free.sum() - 1)
+        exponent = 0.0
         for factor in across.transpose(0, 2, 1) @ factors @ np.roll(across, 1, axis=0):
             product = factor @ product
             size = max(np.abs(product).max(), np.finfo(float).tiny)
-            product, exponent = product / size, exponent + np.log(size)
+            product = product / size
+            exponent = exponent + np.log(size)
         found = np.linalg.eigvals(product).astype(complex) * np.exp(np.clip(exponent, -600, 600))
         return found[np.argsort(-np.abs(found), kind="stable")]
 
@@ -112,7 +125,8 @@ class Collocation:
         n = len(self.mass)
         monodromy = np.linalg.multi_dot(list(self.response[::-1, -n:, :n]))
         values, vectors = np.linalg.eig(monodromy)
-        left, pieces = vectors[:, np.argmin(np.abs(values + 1))].real, []
+        left = vectors[:, np.argmin(np.abs(values + 1))].real
+        pieces = []
         for response in self.response:
             pieces.append((response[:, :n] @ left).reshape(DEGREE, n))
             left = pieces[-1][-1]

@@ -66,10 +66,8 @@ def cycles(
     """
     model.system.params.index(param)
     ranges = read_ranges(model, {param: bounds}, "bounds")
-    phases, max_points = (
-        whole_number("`phases`", phases, 2),
-        whole_number("`max_points`", max_points, 1),
-    )
+    phases = whole_number("`phases`", phases, 2)
+    max_points = whole_number("`max_points`", max_points, 1)
     if max_period is not None and not (
         isinstance(max_period, int | float | np.integer) and max_period > 0
     ):
@@ -98,9 +96,11 @@ def _from_hopf(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
         states = start.states(*named(start.ds, "phase").dims)[0]
         frequency = 2 * np.pi / start.number("period")
     else:
-        states, frequency = start.states(), start.number("frequency")
+        states = start.states()
+        frequency = start.number("frequency")
     setup, (x,) = Setup.from_start(start, states[None], [param], ranges)
-    field, region = setup.field, setup.region
+    field = setup.field
+    region = setup.region
 
     def nearby(guess: Guess) -> Guess:
         found = hopf_point(field, region, *guess)
@@ -135,7 +135,9 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
         times = along.values * start.number("period")
     late = states[len(states) // 2 :] if simulated else states
     setup, xs = Setup.from_start(start, late, [param], ranges)
-    field, value, span = setup.field, xs[0, -1], times[-1]
+    field = setup.field
+    value = xs[0, -1]
+    span = times[-1]
     problem = Orbits(field, setup.region, always_positive(field, setup.region, xs))
     own = problem.positive[: states.shape[1]] & (states > 0).all(axis=0)
     scaled = states / field.scale[: states.shape[1]]
@@ -173,9 +175,14 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
 
 
 def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
-    setup, result, system = table.setup, table.result, table.setup.model.system
-    grid, own = np.linspace(0, 1, phases), system.states.size
-    orbits, lows, highs = [], [], []
+    setup = table.setup
+    result = table.result
+    system = table.setup.model.system
+    grid = np.linspace(0, 1, phases)
+    own = system.states.size
+    orbits = []
+    lows = []
+    highs = []
 
     def natural(held: np.ndarray, params: np.ndarray) -> np.ndarray:
         """The model's states, and then its outputs."""
@@ -208,7 +215,8 @@ def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
     ):
         parts = system.states.unpack(values[:, :own]) | system.outputs.unpack(values[:, own:])
         for field in (*system.states, *system.outputs):
-            name, text = f"{field.name}_{end}", f"{word} {field.long_name}"
+            name = f"{field.name}_{end}"
+            text = f"{word} {field.long_name}"
             name = result.add(
                 name, [*table.rows, *field.dims], parts[field.name], text, field.units
             )

@@ -67,7 +67,8 @@ class Equations:
     def _chains(self, theta: Any, constants: Constants) -> list[tuple[int, slice, Any, Any]]:
         """For each chain: its element, and its stages' places, rate and surviving share."""
         means, decays = self.steady.lags(theta)
-        chains, first = [], self.steady.system.states.size
+        chains = []
+        first = self.steady.system.states.size
         for j, count in enumerate(self.stages):
             if count > 0:
                 rate = count / jnp.maximum(means[j], SHORTEST_MEAN * constants.usual_means[j])
@@ -88,7 +89,8 @@ class Equations:
         return delayed
 
     def __call__(self, z: jax.Array, constants: Constants) -> jax.Array:
-        system, count = self.steady.system, len(constants.free)
+        system = self.steady.system
+        count = len(constants.free)
         theta = _with_free(constants, z[-count:])
         state, *pasts = z[:-count].reshape(-1, self.size)
         y = state[: system.states.size]
@@ -141,6 +143,7 @@ def at_rest(equations: Equations, constants: Constants, y: Any, values: Any) -> 
 
 def outputs(equations: Equations, constants: Constants, state: Any, values: Any) -> jax.Array:
     """The model's outputs at a state with its stages. Any fixed lag sees the same state."""
-    theta, system = _with_free(constants, values), equations.steady.system
+    theta = _with_free(constants, values)
+    system = equations.steady.system
     delayed = equations._delayed(state, [state] * len(equations.lagged), theta, constants)
     return system.output_values(0.0, state[: system.states.size], theta, delayed)

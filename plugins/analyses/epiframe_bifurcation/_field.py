@@ -67,10 +67,12 @@ def compile_ahead(equations: Equations, z: np.ndarray, constants: Any) -> None:
 
 def on_slice(jacobians: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """The matrices of mass·y' = jacobian·y, with the rows of no mass solved and eliminated."""
-    free, tied = mass > 0, mass == 0
+    free = mass > 0
+    tied = mass == 0
     if not tied.any():
         return jacobians / mass[:, None]
-    rates, totals = jacobians[..., free, :], jacobians[..., tied, :]
+    rates = jacobians[..., free, :]
+    totals = jacobians[..., tied, :]
     follow = np.linalg.solve(totals[..., tied], totals[..., free])
     return (rates[..., free] - rates[..., tied] @ follow) / mass[free, None]
 
@@ -115,8 +117,11 @@ class Field:
         implied: np.ndarray,
         lag_count: int,
     ) -> None:
-        self.equations, self.constants = equations, jax.device_put(constants)
-        self.scale, self.implied, self.lag_count = scale, implied, lag_count
+        self.equations = equations
+        self.constants = jax.device_put(constants)
+        self.scale = scale
+        self.implied = implied
+        self.lag_count = lag_count
         self.n = n = len(scale)
         self.free = typical.shape[1] - n
         self._split = split = n * (lag_count + 1)
@@ -211,7 +216,9 @@ class Field:
 
     def third(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
         """The third derivative along q, q and the conjugate of q."""
-        z, a, b = self._unscaled(x), q.real * self._columns, q.imag * self._columns
+        z = self._unscaled(x)
+        a = q.real * self._columns
+        b = q.imag * self._columns
 
         def form(*directions: np.ndarray) -> np.ndarray:
             return np.asarray(_third(self.equations, z, *directions, self.constants))

@@ -17,7 +17,8 @@ from epiframe.plotting import named
 
 def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np.ndarray:
     """The bounds of each named parameter, as a row of lower and a row of upper ones."""
-    layout, pairs = model.system.params, []
+    layout = model.system.params
+    pairs = []
     for name, bounds in ranges.items():
         places = layout.index(name)
         if places.ndim:
@@ -99,7 +100,8 @@ class Start:
 
     def changed(self) -> list[str]:
         """The parameters that had other values when the start was computed."""
-        layout, differs = self.model.system.params, self.theta != self.model.theta
+        layout = self.model.system.params
+        differs = self.theta != self.model.theta
         return [field.name for field in layout if differs[layout.index(field.name)].any()]
 
     def refusal(self, what: str) -> ef.InputError:
@@ -133,7 +135,8 @@ def read_start(
     elif not kind:
         raise ef.InputError(f"`start` must be {wanted}, but is another kind of Dataset.")
 
-    layout, earlier = model.system.params, json.loads(start.attrs.get("parameters", "{}"))
+    layout = model.system.params
+    earlier = json.loads(start.attrs.get("parameters", "{}"))
     before = model.theta.copy()
     for field in layout:
         then = np.asarray(earlier.get(field.name, ""))

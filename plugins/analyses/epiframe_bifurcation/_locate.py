@@ -63,14 +63,16 @@ def resolve(problem: Problem, arc: Arc) -> list[Arc]:
 
 def _crossed(a: Point, b: Point) -> np.ndarray:
     shared = min(len(a.tests), len(b.tests))
-    first, second = a.tests[:shared], b.tests[:shared]
+    first = a.tests[:shared]
+    second = b.tests[:shared]
     return np.flatnonzero(((first > 0) != (second > 0)) & np.isfinite(first + second))
 
 
 def close_in(problem: Problem, arc: Arc, test: Callable[[Point], float]) -> tuple[Arc, Point]:
     """A short arc across the root of `test`, and the root by interpolation."""
     width = min(BRACKET, arc.length / 50)
-    aim, spare = True, arc.start
+    aim = True
+    spare = arc.start
     for _ in range(MAX_ROUNDS):
         if arc.length <= 1.5 * width:
             break
@@ -84,7 +86,8 @@ def close_in(problem: Problem, arc: Arc, test: Callable[[Point], float]) -> tupl
         a, b = next((a, b) for a, b in pairwise(points) if (test(a) > 0) != (test(b) > 0))
         spare = max((arc.start, arc.end), key=lambda p: arc.frame.norm(2 * p.u - a.u - b.u))
         narrowed = Arc(a, b)
-        aim, arc = narrowed.length < 0.7 * arc.length, narrowed
+        aim = narrowed.length < 0.7 * arc.length
+        arc = narrowed
     return arc, _interpolated_root(problem, arc, spare, test)
 
 
@@ -110,7 +113,8 @@ def _interpolated_root(
 
 def polish(problem: Problem, arc: Arc, test: Callable[[Point], float], estimate: Point) -> Point:
     """The root of `test` on a short arc; failing that the estimate, marked as not converged."""
-    low, high = (0.0, test(arc.start)), (1.0, test(arc.end))
+    low = (0.0, test(arc.start))
+    high = (1.0, test(arc.end))
     try:
         for _ in range(MAX_ROUNDS):
             share = low[0] + (high[0] - low[0]) * low[1] / (low[1] - high[1])
@@ -160,9 +164,12 @@ def _dips(arcs: list[Arc]) -> list[tuple[int, float]]:
             clear = np.abs(point.tests) > point.noise
             row[: len(clear)] = np.where(clear, point.tests, np.nan)
     lengths = np.array([arc.length for arc in arcs])
-    left, right = lengths[:-1, None], lengths[1:, None]
+    left = lengths[:-1, None]
+    right = lengths[1:, None]
     sign = np.sign(tests[1:-1])
-    a, b, c = sign * tests[:-2], sign * tests[1:-1], sign * tests[2:]
+    a = sign * tests[:-2]
+    b = sign * tests[1:-1]
+    c = sign * tests[2:]
     bend = ((c - b) / right + (a - b) / left) / (left + right)
     slope = (c - b) / right - bend * right
     vertex = -slope / (2 * bend)
@@ -174,11 +181,14 @@ def _dips(arcs: list[Arc]) -> list[tuple[int, float]]:
     found = []
     for k, j in zip(*np.nonzero(suspect), strict=True):
         if not deep[k, j]:
-            index, share = k + int(c[k, j] > a[k, j]), 0.5
+            index = k + int(c[k, j] > a[k, j])
+            share = 0.5
         elif vertex[k, j] < 0:
-            index, share = k, 1 + vertex[k, j] / lengths[k]
+            index = k
+            share = 1 + vertex[k, j] / lengths[k]
         else:
-            index, share = k + 1, vertex[k, j] / lengths[k + 1]
+            index = k + 1
+            share = vertex[k, j] / lengths[k + 1]
         if lengths[index] > SHORTEST_ARC:
             found.append((int(index), float(np.clip(share, 0.1, 0.9))))
     return found

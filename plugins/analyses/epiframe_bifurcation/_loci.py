@@ -39,9 +39,12 @@ class Bordered(Frame):
 
     def solve(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The corner g, the left null vector, and the right ones as rows."""
-        n, k = len(matrix), len(self.rows)
+        n = len(matrix)
+        k = len(self.rows)
         whole = np.zeros((n + k, n + k), matrix.dtype)
-        whole[:n, :-1], whole[:n, -1], whole[n:, :-1] = matrix, self.column, self.rows
+        whole[:n, :-1] = matrix
+        whole[:n, -1] = self.column
+        whole[n:, :-1] = self.rows
         try:
             inverse = np.linalg.inv(whole)
         except np.linalg.LinAlgError:
@@ -56,7 +59,8 @@ class _ZeroRootCurve(SteadyCurve):
         return ("cusp", "bogdanov_takens")[crossed[0]]
 
     def _test(self, point: Point, jet: Jet, left: np.ndarray, right: np.ndarray) -> None:
-        x, along = self.place(point.u), np.r_[right, np.zeros(self.field.free)]
+        x = self.place(point.u)
+        along = np.r_[right, np.zeros(self.field.free)]
         quadratic = left @ self.field.steady_second(x, along) @ along
         slope = _steady_slope(self.field, jet)
         point.tests = np.array([quadratic, left @ slope @ right])
@@ -102,7 +106,8 @@ class FoldCurve(_ZeroRootCurve):
 
     def inspect(self, point: Point, linear: Dense) -> None:
         jet, left, right = linear.detail
-        left, right = _aligned(left, point.frame.column), _aligned(right, point.frame.rows[0])
+        left = _aligned(left, point.frame.column)
+        right = _aligned(right, point.frame.rows[0])
         self._test(point, jet, left, right)
         point.facts = {"borders": (left, right[None])}
 
@@ -118,8 +123,10 @@ class CrossingCurve(_ZeroRootCurve):
     """
 
     def starts(self, x: np.ndarray, frequency: float) -> list[tuple[np.ndarray, Bordered]]:
-        u, jet = np.insert(x, self.field.n, 0.0), self.field.jet(x)
-        scale, starts = self.scale(u, 1.0), []
+        u = np.insert(x, self.field.n, 0.0)
+        jet = self.field.jet(x)
+        scale = self.scale(u, 1.0)
+        starts = []
         for across in np.diag(scale[-2:]):
             lefts, _, rights = np.linalg.svd(self._matrix(jet, across))
             starts.append((u, Bordered(scale, lefts[:, -1], rights[-2:], across)))
@@ -130,7 +137,8 @@ class CrossingCurve(_ZeroRootCurve):
 
     def linearise(self, u: np.ndarray, frame: Bordered) -> Dense:
         assert frame.across is not None
-        n, x = self.field.n, self.place(u)
+        n = self.field.n
+        x = self.place(u)
         jet = self.field.jet(x)
         corner, left, rights = frame.solve(self._matrix(jet, frame.across))
         directions = [np.r_[right[:n], right[n] * frame.across] for right in rights]
@@ -143,7 +151,8 @@ class CrossingCurve(_ZeroRootCurve):
     def inspect(self, point: Point, linear: Dense) -> None:
         jet, left, rights = linear.detail
         turn, _, basis = np.linalg.svd(rights, full_matrices=False)
-        left, rights = _aligned(left, point.frame.column), turn @ basis
+        left = _aligned(left, point.frame.column)
+        rights = turn @ basis
         right = rights[1, -1] * rights[0, :-1] - rights[0, -1] * rights[1, :-1]
         right /= np.linalg.norm(right)
         if point.frame.mode is not None:
@@ -173,7 +182,8 @@ class HopfCurve(SteadyCurve):
 
     def __init__(self, field: Field, region: Limits) -> None:
         super().__init__(field, region)
-        self.lower, self.upper = np.r_[0.0, self.lower], np.r_[np.inf, self.upper]
+        self.lower = np.r_[0.0, self.lower]
+        self.upper = np.r_[np.inf, self.upper]
         self._least_scale = field.slowest_rate**2
 
     def starts(self, x: np.ndarray, frequency: float) -> list[tuple[np.ndarray, Bordered]]:
@@ -189,9 +199,12 @@ class HopfCurve(SteadyCurve):
         return Bordered(scale, _long_axis(left), _long_axis(right)[None])
 
     def linearise(self, u: np.ndarray, frame: Bordered) -> Dense:
-        field, n, x = self.field, self.field.n, self.place(u)
+        field = self.field
+        n = self.field.n
+        x = self.place(u)
         square = max(u[n], SMALLEST_SQUARE * frame.scale[n])
-        frequency, jet = np.sqrt(square), field.jet(x)
+        frequency = np.sqrt(square)
+        jet = field.jet(x)
         root = 1j * frequency
         (corner,), left, (right,) = frame.solve(jet.characteristic(root))
         bend = field.second(x, field.wave(right, root, jet.lags))[field.dynamic_rows]
@@ -212,9 +225,12 @@ class HopfCurve(SteadyCurve):
     def inspect(self, point: Point, linear: Dense) -> None:
         jet, left, right = linear.detail
         n = self.field.n
-        frequency, coefficient, size = np.sqrt(max(point.u[n], 0.0)), np.nan, np.nan
+        frequency = np.sqrt(max(point.u[n], 0.0))
+        coefficient = np.nan
+        size = np.nan
         if point.u[n] > SMALLEST_SQUARE * point.frame.scale[n]:
-            x, weights = self.place(point.u), self.region.weights
+            x = self.place(point.u)
+            weights = self.region.weights
             coefficient, size = lyapunov_coefficient(self.field, x, jet, frequency, weights)
         # The coefficient also changes sign through a pole where an eigenvalue is zero. This
         # factor cancels the pole, so that it is not taken for a Bautin point.

@@ -11,7 +11,8 @@ from numpy.polynomial import legendre
 
 # Order 13 at the ends of intervals: a smooth cycle needs a dozen of them for eight digits.
 DEGREE = 7
-MIN_INTERVALS, MAX_INTERVALS = 10, 600
+MIN_INTERVALS = 10
+MAX_INTERVALS = 600
 
 _radau = np.sort(legendre.legroots(np.r_[np.zeros(DEGREE - 1), -1.0, 1.0]).real)
 NODES = np.r_[(_radau[:-1] + 1) / 2, 1.0]
@@ -48,7 +49,8 @@ def evaluate(mesh: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndar
 def extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest value of each component's polynomials."""
     coefficients = np.einsum("ck,jkn->cjn", _TO_LEGENDRE, with_left_ends(values))
-    first, second = legendre.legder(coefficients), legendre.legder(coefficients, 2)
+    first = legendre.legder(coefficients)
+    second = legendre.legder(coefficients, 2)
     grid = np.linspace(-1, 1, 2 * DEGREE + 1)
     samples = legendre.legval(grid, coefficients)
     found = []

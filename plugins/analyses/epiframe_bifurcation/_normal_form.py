@@ -34,7 +34,8 @@ def lyapunov_coefficient(
 
     The critical eigenvector has length 1 once multiplied by `weights`.
     """
-    root, rows = 1j * frequency, field.dynamic_rows
+    root = 1j * frequency
+    rows = field.dynamic_rows
     left, right = null_vectors(jet.characteristic(root))
     right = right / np.linalg.norm(right * weights)
     left = left / (left @ jet.characteristic_slope(root) @ right)
@@ -70,10 +71,12 @@ def branch_point(field: Field, guess: np.ndarray, scale: np.ndarray) -> Crossing
     if the shift is not zero: the branches then avoid each other, and a step has jumped the gap.
     """
     n = field.n
-    x, shift = guess, 0.0
+    x = guess
+    shift = 0.0
     jacobian = field.jet(x).jacobian * scale
     lefts, sizes, rights = np.linalg.svd(jacobian)
-    left, kernel = lefts[:, -1], rights[-2:]
+    left = lefts[:, -1]
+    kernel = rights[-2:]
     if n > 1 and sizes[-2] < max(SIMPLE * SIMPLE, 100 * sizes[-1]):
         return None
     hessian = np.array([left @ field.steady_second(x, axis) * scale for axis in np.diag(scale)])
@@ -96,7 +99,9 @@ def branch_point(field: Field, guess: np.ndarray, scale: np.ndarray) -> Crossing
         )
         residual = np.r_[jet.residual + shift * left, left @ jacobian, (left @ left - 1) / 2]
         step = np.linalg.solve(matrix, -residual)
-        x, left, shift = x + step[: n + 1] * scale, left + step[n + 1 : -1], shift + step[-1]
+        x = x + step[: n + 1] * scale
+        left = left + step[n + 1 : -1]
+        shift = shift + step[-1]
         size = float(np.linalg.norm(step))
         if size < CONVERGED or previous / 2 < size < ROUNDING_FLOOR:
             break

@@ -33,7 +33,8 @@ Path = Callable[[np.ndarray], np.ndarray]
 
 def always_positive(field: Field, region: Limits, xs: np.ndarray) -> np.ndarray:
     """The states that are positive at the points `xs`, and that no rate can take through 0."""
-    n, states = field.n, xs[:, : field.n]
+    n = field.n
+    states = xs[:, : field.n]
     positive = (states > 0).all(axis=0) & (states.max(axis=0) > AT_REST)
     # Stages of chains have no weight and no bounds, and take after their source.
     positive &= (region.states[0] >= 0) | (region.weights == 0)
@@ -139,7 +140,8 @@ def nearest_orbit(problem: Orbits, param: float, path: Path, times: np.ndarray) 
 def doubled(problem: Orbits, point: Point) -> Point:
     """At a period doubling, the orbit run twice, heading along the branch that is born there."""
     frame = point.frame
-    orbit, flip = frame.orbit(point.u), problem.linearise(point.u, frame).flip()
+    orbit = frame.orbit(point.u)
+    flip = problem.linearise(point.u, frame).flip()
     u = np.r_[orbit.ravel(), orbit.ravel(), point.u[-2] + np.log(2), point.u[-1]]
     multipliers = point.facts["multipliers"] ** 2
     start = replace(

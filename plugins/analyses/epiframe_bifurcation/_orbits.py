@@ -25,7 +25,8 @@ AT_HOPF = "shrinks to a Hopf point"
 
 # Meshes aim at this highest Legendre coefficient, and an orbit with more than the second figure
 # is refused. The true error is the next coefficient, some thirty times smaller.
-AIMED_ERROR, REFUSED_ERROR = 5e-8, 3e-6
+AIMED_ERROR = 5e-8
+REFUSED_ERROR = 3e-6
 # An interval may span this many time constants of a mode for its multiplier to keep seven digits.
 MODE_SPAN = 3.0
 # Of a mode's decay over one period, this many e-foldings are resolved, and as many more as growth
@@ -38,7 +39,8 @@ MULTIPLIER_NOISE = 1e-7
 SMALL_ORBIT = 4e-3
 # An orbit has met an equilibrium when its period grows by a tenth, while the parameter and the
 # orbit's extremes move by less than these shares of their scales.
-STILL_PARAMETER, STILL_SHAPE = 1e-7, 1e-3
+STILL_PARAMETER = 1e-7
+STILL_SHAPE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ class Orbits(Problem):
     max_period = np.inf
 
     def __init__(self, field: Field, region: Limits, positive: np.ndarray) -> None:
-        self.field, self.region, self.positive = field, region, positive
+        self.field = field
+        self.region = region
+        self.positive = positive
         self.lower, self.upper = region.params
 
     def held(self, states: np.ndarray) -> np.ndarray:
@@ -86,7 +90,8 @@ class Orbits(Problem):
         return OrbitFrame(whole, mesh, phase, float((phase * orbit).sum()))
 
     def linearise(self, u: np.ndarray, frame: OrbitFrame) -> Collocation:
-        orbit, n = frame.orbit(u), self.field.n
+        orbit = frame.orbit(u)
+        n = self.field.n
         states = self.states(orbit).reshape(-1, n)
         table = self.field.along_orbit(np.column_stack([states, np.full(len(states), u[-1])]))
         stretch = np.where(self.positive, states, 1.0)
@@ -110,12 +115,11 @@ class Orbits(Problem):
 
     def pieces(self, point: Point, linear: Collocation) -> np.ndarray:
         """Into how many pieces each interval should be cut, for the orbit and for its modes."""
-        orbit, durations = (
-            point.frame.orbit(point.u),
-            np.diff(point.frame.mesh) * np.exp(point.u[-2]),
-        )
+        orbit = point.frame.orbit(point.u)
+        durations = np.diff(point.frame.mesh) * np.exp(point.u[-2])
         folds = np.sort(linear.local_rates(), axis=1) * durations[:, None]
-        growth, decay = folds.real[:, -1].clip(min=0).sum(), -folds.real.clip(max=0).sum(axis=0)
+        growth = folds.real[:, -1].clip(min=0).sum()
+        decay = -folds.real.clip(max=0).sum(axis=0)
         spans = MODE_SPAN * np.maximum(1.0, decay / (growth + DEAD_MODE))
         for_orbit = (self._errors(orbit) / AIMED_ERROR) ** (1 / _mesh.DEGREE)
         return np.maximum(for_orbit, (np.abs(folds) / spans).max(axis=1))
@@ -123,7 +127,8 @@ class Orbits(Problem):
     def inspect(self, point: Point, linear: Collocation) -> None:
         if not self._errors(point.frame.orbit(point.u)).max() < REFUSED_ERROR:
             raise Lost
-        multipliers, pieces = linear.multipliers(), self.pieces(point, linear)
+        multipliers = linear.multipliers()
+        pieces = self.pieces(point, linear)
         sizes = np.abs(multipliers)
         # Beside a huge multiplier, rounding leaves nothing of the small ones.
         known = (sizes > 1e-12 * sizes[0]) | (sizes[0] < 1e9)
@@ -170,7 +175,8 @@ class Orbits(Problem):
         """The orbit of no amplitude at the Hopf point near x, heading along its eigenvector."""
         field = self.field
         x, frequency = hopf_point(field, self.region, x, frequency)
-        jet, period = field.jet(x), 2 * np.pi / frequency
+        jet = field.jet(x)
+        period = 2 * np.pi / frequency
         shape = null_vectors(jet.characteristic(1j * frequency))[1]
         shape = shape / np.where(self.positive, x[:-1], 1.0)
         wave = (np.exp(2j * np.pi * _mesh.node_times(mesh))[:, :, None] * shape).real
@@ -187,7 +193,8 @@ class Orbits(Problem):
         return Point(u, np.r_[wave.ravel(), 0, 0], frame, facts=facts, label="hopf").in_frame(frame)
 
     def ending(self, arcs: list[Arc]) -> tuple[str, Point | None] | None:
-        now, frame = arcs[-1].end, arcs[-1].frame
+        now = arcs[-1].end
+        frame = arcs[-1].frame
         states = self.states(frame.orbit(now.u))
         if np.abs(states).max() > ESCAPE:
             return UNBOUNDED, None

@@ -88,7 +88,8 @@ def locus(ds: xr.Dataset) -> Any:
     """A curve of special points in the plane of two parameters."""
 
     def panel(x: xr.DataArray, name: str) -> Any:
-        y, (text, colour) = _quantity(ds, name), _CURVES[ds.attrs["curve"]]
+        y = _quantity(ds, name)
+        (text, colour) = _CURVES[ds.attrs["curve"]]
         numbers = named(ds, "reproduction_number").values
         if np.isfinite(numbers).any() and np.nanmax(np.abs(numbers - 1)) < 1e-6:
             text = "R0 = 1"
@@ -181,7 +182,8 @@ def _by_stability(
 def _marks(ds: xr.Dataset, x: xr.DataArray, ys: list[xr.DataArray]) -> list[Any]:
     import holoviews as hv
 
-    labels, marks = named(ds, "bifurcation").values, []
+    labels = named(ds, "bifurcation").values
+    marks = []
     across, up = _axes(x, plotting.label(ys[0]))
     for label, (text, marker, colour) in _MARKS.items():
         rows = np.flatnonzero(labels == label).tolist()

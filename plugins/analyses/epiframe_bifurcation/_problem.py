@@ -68,7 +68,8 @@ class Point:
 
     def in_frame(self, frame: Frame) -> Point:
         moved = copy.copy(self)
-        moved.frame, moved.tangent = frame, self.tangent / frame.norm(self.tangent)
+        moved.frame = frame
+        moved.tangent = self.tangent / frame.norm(self.tangent)
         return moved
 
 
@@ -76,7 +77,8 @@ class Arc:
     """The piece of curve between two points that share a frame, as a cubic."""
 
     def __init__(self, start: Point, end: Point) -> None:
-        self.start, self.end = start, end
+        self.start = start
+        self.end = end
         self.frame = start.frame
         self.chord = end.u - start.u
         self.length: float = self.frame.norm(self.chord)
@@ -105,9 +107,11 @@ class Dense:
     def solve(self, normal: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
         size = len(normal)
         matrix = np.empty((size, size))
-        matrix[:-1], matrix[-1] = self.jacobian, normal
+        matrix[:-1] = self.jacobian
+        matrix[-1] = normal
         sides = np.zeros((size, 2))
-        sides[:-1, 0], sides[-1] = -self.residual, (-gap, 1.0)
+        sides[:-1, 0] = -self.residual
+        sides[-1] = (-gap, 1.0)
         _, _, solution, singular = dgesv(matrix, sides)
         if singular:
             # Exactly on a branch point, the shortest solution stays on the present branch.
@@ -207,7 +211,8 @@ def correct(
 
     Returns the point and the last linearisation. Raises `Lost` unless it converges within `reach`.
     """
-    u, previous = guess, math.inf
+    u = guess
+    previous = math.inf
     offset = 0.0 if level is None else normal @ guess - level
     for _ in range(MAX_ITERATIONS):
         linear = problem.linearise(u, frame)

@@ -70,7 +70,9 @@ class Setup:
         self, model: ef.Model, names: Sequence[str], bounds: np.ndarray, within: Any
     ) -> None:
         system = model.system
-        self.model, self.names, self.bounds = model, list(names), bounds
+        self.model = model
+        self.names = list(names)
+        self.bounds = bounds
         self.steady = system.at_rest
         self.finder = SteadyStates(system, within)
         self.limits = self.finder.limits
@@ -84,13 +86,15 @@ class Setup:
         theta, y0 = self.runs(lower + (upper - lower) * (0.1 + 0.8 * scatter(3, len(names))))
         parts, scale, sampling_scale = self.finder.totals(theta, y0)
         usual = int(np.argmin(parts.replaced.sum(axis=1)))
-        self._slice, self._start_scale = parts.take([usual]), scale[usual]
+        self._slice = parts.take([usual])
+        self._start_scale = scale[usual]
         implied = np.flatnonzero(parts.replaced[usual])
         weights = parts.weights[usual, implied]
         moving = not np.allclose(parts.weights[:, implied], weights, rtol=1e-10, atol=0)
         follows = len(implied) and (y0 != y0[0]).any()
 
-        stages, means = self.steady.stages, np.zeros(0)
+        stages = self.steady.stages
+        means = np.zeros(0)
         if len(stages):
             means = map_runs(_means, [self.steady], [], [theta], always=True).max(axis=0)
         self.equations = Equations(
@@ -195,7 +199,8 @@ class Setup:
         self, states: np.ndarray, params: np.ndarray, scale: np.ndarray | None = None
     ) -> None:
         """Make the field and the region, in units of the states' typical sizes."""
-        own, extra = len(self._start_scale), states.shape[1] - len(self._start_scale)
+        own = len(self._start_scale)
+        extra = states.shape[1] - len(self._start_scale)
         if scale is None:
             scale = np.pad(self._start_scale, (0, extra), mode="maximum")
             shares = np.abs(states) / scale
@@ -216,13 +221,17 @@ class Setup:
 
         `solve` corrects a guess on the present field, or raises `Lost`, as this does in the end.
         """
-        theta, done, step = self.constants.theta, 0.0, 1.0
+        theta = self.constants.theta
+        done = 0.0
+        step = 1.0
         while done < 1:
             share = min(1.0, done + step)
             between = theta + (1 - share) * (start.theta - theta)
             self.field.constants = self.constants._replace(theta=between)
             try:
-                guess, done, step = solve(guess), share, 1.5 * step
+                guess = solve(guess)
+                done = share
+                step = 1.5 * step
             except Lost:
                 step /= 2
                 if step < SHORTEST_CARRY or (start.theta == theta).all():

@@ -35,7 +35,9 @@ DEGENERATE = 1e-6
 # The far side of a kink is looked at from this distance, well beyond where steps stall.
 PAST_CORNER = 1e-6
 
-BRANCH_TEST, FOLD_TEST, FIRST_ROOT = 0, 1, 2
+BRANCH_TEST = 0
+FOLD_TEST = 1
+FIRST_ROOT = 2
 CROSSINGS = ("transcritical", "pitchfork")
 
 # The eigenvalues at a point, rightmost first, and whether it is certain that none is missing.
@@ -95,7 +97,8 @@ class SteadyCurve(Problem):
     """A curve whose unknowns are a steady state, perhaps some more, and the parameters."""
 
     def __init__(self, field: Field, region: Limits) -> None:
-        self.field, self.region = field, region
+        self.field = field
+        self.region = region
         self.lower, self.upper = region.params
         self._bounded = np.isfinite(region.states)
 
@@ -104,7 +107,8 @@ class SteadyCurve(Problem):
         return np.concatenate([u[: self.field.n], u[-self.field.free :]])
 
     def scale(self, u: np.ndarray, *more: float) -> np.ndarray:
-        states, params = u[: self.field.n], u[-self.field.free :]
+        states = u[: self.field.n]
+        params = u[-self.field.free :]
         return np.concatenate([step_scale(states), more, self.region.param_scale(params)])
 
     def margins(self, u: np.ndarray) -> np.ndarray:
@@ -132,7 +136,8 @@ class Equilibria(SteadyCurve):
     def inspect(self, point: Point, linear: Dense) -> None:
         if not np.isfinite(linear.jacobian[:, :-1]).all():
             raise Lost
-        jacobian, tangent = linear.jacobian * point.frame.scale, point.tangent / point.frame.scale
+        jacobian = linear.jacobian * point.frame.scale
+        tangent = point.tangent / point.frame.scale
         crossing = signed_gap(np.concatenate([jacobian, tangent[None]]))
         roots, complete = self.spectrum(point.u, linear.detail)
         sizes = np.abs(roots)
@@ -171,7 +176,9 @@ class Equilibria(SteadyCurve):
             if folds and headings[first] * headings[last] < 0:
                 del folds[len(folds) // 2]
             for fold in folds:
-                fold.label, fold.hidden, fold.converged = "", True, True
+                fold.label = ""
+                fold.hidden = True
+                fold.converged = True
 
     def round_corner(self, point: Point) -> Arc | None:
         frame = point.frame
@@ -201,7 +208,8 @@ class Equilibria(SteadyCurve):
         So it is where a second eigenvalue of a contact matrix makes a disease-free state more
         unstable still: the new solutions have negative cases in some group.
         """
-        roots, n = point.facts["roots"], self.field.n
+        roots = point.facts["roots"]
+        n = self.field.n
         inward = (np.abs(point.u[:n] - self.region.states) < TEST_NOISE).T @ [1, -1]
         if not inward.any():
             return False
@@ -227,7 +235,8 @@ class Equilibria(SteadyCurve):
             roots = point.facts["roots"]
             roots = roots[roots.imag > 0]
             frequency = float(roots[np.argmin(np.abs(roots.real) / roots.imag)].imag)
-            jet, weights = self.field.jet(point.u), self.region.weights
+            jet = self.field.jet(point.u)
+            weights = self.region.weights
             coefficient = lyapunov_coefficient(self.field, point.u, jet, frequency, weights)[0]
             facts |= {"frequency": frequency, "lyapunov_coefficient": coefficient}
         return replace(point, facts=facts)
@@ -258,7 +267,8 @@ class Equilibria(SteadyCurve):
 
     def _is_vertical(self, point: Point, tangent: np.ndarray) -> bool:
         """Whether the branch along `tangent` is a continuum at one parameter value."""
-        frame, normal = point.frame, point.frame.normal(tangent)
+        frame = point.frame
+        normal = point.frame.normal(tangent)
         # A branch that leaves as a high power shows its slope only far out, if it gets so far.
         for distance in (self.max_step, 10 * self.max_step):
             try:

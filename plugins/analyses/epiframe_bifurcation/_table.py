@@ -20,7 +20,8 @@ class Table:
     """A result under construction, with a row for each point of the branches."""
 
     def __init__(self, setup: Setup, branches: list[Branch], inherited: Sequence[str] = ()) -> None:
-        self.setup, self.result = setup, ef.Result(setup.model)
+        self.setup = setup
+        self.result = ef.Result(setup.model)
         self.points = [point for branch in branches for point in branch.points]
         self.rows = [self.result.axis("point", np.arange(len(self.points)), "point")]
         free = len(setup.names)
@@ -100,7 +101,8 @@ class Table:
         An array is named `whole`, or else by its first element.
         """
         system = self.setup.model.system
-        outputs, states = system.outputs, system.states
+        outputs = system.outputs
+        states = system.states
         ordered = sorted(states, key=lambda f: not system.infected[states.index(f.name)].any())
         fields = [*((outputs, f.name) for f in outputs), *((states, f.name) for f in ordered)]
         return [

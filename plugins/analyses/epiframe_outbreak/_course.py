@@ -12,9 +12,11 @@ from epiframe.numerics import map_runs
 from epiframe_outbreak._peak import locate
 
 SAMPLES = 401
-_GROWTH, _MOST_ROUNDS = 4.0, 22
+_GROWTH = 4.0
+_MOST_ROUNDS = 22
 # As shares of their largest values: infection that is gone, and a change that is none.
-_GONE, _STILL = 1e-11, 1e-9
+_GONE = 1e-11
+_STILL = 1e-9
 # With this many waves that do not die down, an infection is taken to recur for ever.
 _WAVES = 24
 # Where rates that read `t` are looked at, in first horizons.
@@ -31,7 +33,8 @@ class Course(NamedTuple):
 
 def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[Course, str]:
     """The course of each run, and the reason for the first failure."""
-    count, infected = len(problem.y0), np.flatnonzero(problem.system.infected)
+    count = len(problem.y0)
+    infected = np.flatnonzero(problem.system.infected)
     nothing = np.full(count, np.nan)
     course = Course(nothing, nothing.copy(), problem.y0 * np.nan, np.full(count, "ok", "U16"))
     pace, last_jump = map_runs(_time_scales, [problem.system], [], [problem.y0, problem.theta])
@@ -42,8 +45,10 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
         runs = [problem.y0, problem.theta, horizons]
         last_jump = np.maximum(last_jump, map_runs(_last_change, [problem.system], [], runs))
     latest = np.maximum(horizons * _GROWTH**_MOST_ROUNDS, _GROWTH**2 * last_jump)
-    largest, most = np.zeros(problem.y0.shape), np.zeros(count)
-    open_, reason = np.ones(count, bool), ""
+    largest = np.zeros(problem.y0.shape)
+    most = np.zeros(count)
+    open_ = np.ones(count, bool)
+    reason = ""
     while open_.any():
         horizon = horizons[open_].min()
         rows = np.flatnonzero(open_ & (horizons == horizon))
@@ -58,10 +63,14 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
         course.status[rows[failed]] = paths.status[failed]
         reason = reason or (paths.reason if failed.any() else "")
         open_[rows[~solved]] = False
-        rows, y, part = rows[solved], paths.y[solved], part.take(solved)
+        rows = rows[solved]
+        y = paths.y[solved]
+        part = part.take(solved)
 
         values = y[..., : len(weights)] @ weights
-        final, top, known = values[:, -1], values.max(axis=1), course.peak[rows]
+        final = values[:, -1]
+        top = values.max(axis=1)
+        known = course.peak[rows]
         higher = ~(top <= known + _STILL * np.abs(known)) | np.isnan(course.peak_time[rows])
         passed = (top > final + _STILL * np.abs(final)) | (top == values[:, 0])
         course.peak[rows[higher]] = course.peak_time[rows[higher]] = np.nan
@@ -69,7 +78,8 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
             found = locate(part.take(new), y[new], paths.delayed[solved][new], weights)
             course.peak[rows[new]], course.peak_time[rows[new]] = found
 
-        sick, half = np.abs(y[..., infected]).sum(axis=2), SAMPLES // 2
+        sick = np.abs(y[..., infected]).sum(axis=2)
+        half = SAMPLES // 2
         largest[rows] = np.maximum(largest[rows], np.abs(y).max(axis=1))
         most[rows] = np.maximum(most[rows], sick.max(axis=1) + 1e-300)
         still = np.ptp(y[:, half:], axis=1) <= _STILL * largest[rows]
@@ -97,7 +107,8 @@ def _time_scales(system: ef.System, y: Any, theta: Any) -> tuple[Any, Any]:
 
 def _last_change(system: ef.System, y: Any, theta: Any, first_horizon: Any) -> Any:
     """When rates that read `t` stop changing; 0 if they go on for ever, as seasons do."""
-    y, times = y[: system.states.size], first_horizon * _PROBES
+    y = y[: system.states.size]
+    times = first_horizon * _PROBES
     y = jnp.where(y == 0, 1e-3 * abs(y).max(), y)
     rates = jax.vmap(lambda t: system.rhs(t, y, theta, system.sources(t, y, theta)))(times)
     changes = (abs(rates - rates[-1]) > _STILL * abs(rates).max(axis=0)).any(axis=1)
@@ -106,9 +117,11 @@ def _last_change(system: ef.System, y: Any, theta: Any, first_horizon: Any) -> A
 
 
 def _recurs(sick: np.ndarray, most: np.ndarray) -> np.ndarray:
-    inner, third = sick[:, 1:-1], SAMPLES // 3
+    inner = sick[:, 1:-1]
+    third = SAMPLES // 3
     waves = ((inner > sick[:, :-2]) & (inner > sick[:, 2:]) & (inner > _GONE * most[:, None])).sum(
         1
     )
-    late, earlier = sick[:, 2 * third :].max(axis=1), sick[:, third : 2 * third].max(axis=1)
+    late = sick[:, 2 * third :].max(axis=1)
+    earlier = sick[:, third : 2 * third].max(axis=1)
     return (waves >= _WAVES) & (late > 0.97 * earlier) & (late < 1.03 * earlier)

@@ -35,7 +35,8 @@ def outbreak(
         `peak`, `peak_time`, `final_size` (all new infections), its parts `new_<state>`, and the
         states at the end. All but the first two are NaN if the epidemic never ends.
     """
-    batch, system = ef.Batch(model, over, initial), model.system
+    batch = ef.Batch(model, over, initial)
+    system = model.system
     system.require_infections("outbreak")
     weights = system.infected.astype(float)
     if state is not None:
@@ -49,7 +50,8 @@ def outbreak(
     problem = batch.problem([0, 1], totals="infections", rtol=_RTOL, max_steps=_MAX_STEPS)
     course, reason = follow(batch, problem, weights)
 
-    solved, endless = course.status == "ok", np.isnan(course.end[:, -1])
+    solved = course.status == "ok"
+    endless = np.isnan(course.end[:, -1])
     cases = {
         "The epidemic never ends{}: the infection persists or recurs. `final_size` and the states "
         "at the end are NaN.": endless,
@@ -62,7 +64,8 @@ def outbreak(
         if count := int((runs & solved).sum()):
             ef.warn(message.format(f" in {count} of {batch.size} runs" if batch.sizes else ""))
 
-    result, states = ef.Result(batch), system.states
+    result = ef.Result(batch)
+    states = system.states
     new = np.zeros((batch.size, states.size))
     new[:, system.infected] = course.end[:, states.size :]
     peak_of, units = _summed(system, weights > 0, "peak", "Choose what to count with state=.")

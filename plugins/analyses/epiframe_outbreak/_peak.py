@@ -11,24 +11,29 @@ from epiframe.numerics import map_runs
 
 _STENCIL = 8
 # Roots of two interpolants of the rate must agree to this share of the time, or the run zooms in.
-_AGREE, _ZOOMS = 2e-8, 3
+_AGREE = 2e-8
+_ZOOMS = 3
 
 
 def locate(
     problem: ef.Problem, y: np.ndarray, delayed: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The peak of `weights @ state` and its time, for runs sampled at evenly spaced times."""
-    times, rows = problem.times, np.arange(len(y))[:, None]
+    times = problem.times
+    rows = np.arange(len(y))[:, None]
     values = y[..., : len(weights)] @ weights
     top = values.argmax(axis=1)
     first = np.clip(top - _STENCIL // 2, 0, len(times) - _STENCIL)
     near = first[:, None] + np.arange(_STENCIL)
     slopes = _slopes(problem, times[near], y[rows, near], delayed[rows, near], weights)
-    low, high = np.maximum(top - first - 1, 0), np.minimum(top - first + 1, _STENCIL - 1)
+    low = np.maximum(top - first - 1, 0)
+    high = np.minimum(top - first + 1, _STENCIL - 1)
     place, rough = (_root(slopes, low, high, skip) for skip in (0, 1))
-    peak, time = _interpolate(values[rows, near], place), (first + place) * times[1]
+    peak = _interpolate(values[rows, near], place)
+    time = (first + place) * times[1]
     falls = (top == 0) & (slopes[:, 0] <= 0)
-    peak[falls], time[falls] = values[falls, 0], 0
+    peak[falls] = values[falls, 0]
+    time[falls] = 0
     for row in np.flatnonzero(~falls & ~(np.abs(place - rough) <= _AGREE * (first + place))):
         bracket = times[first[row] + low[row]], times[first[row] + high[row]]
         peak[row], time[row] = _zoom(problem.take([row]), *bracket, weights)
@@ -57,7 +62,8 @@ def _root(slopes: np.ndarray, low: np.ndarray, high: np.ndarray, skip: int) -> n
     for _ in range(44):
         middle = (low + high) / 2
         rising = _interpolate(slopes, middle, skip) > 0
-        low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+        low = np.where(rising, middle, low)
+        high = np.where(rising, high, middle)
     return (low + high) / 2
 
 
@@ -68,6 +74,7 @@ def _zoom(problem: ef.Problem, low: float, high: float, weights: np.ndarray) -> 
         paths = ef.Batch.solve(replace(problem, times=times))
         slopes = _slopes(problem, times[None], paths.y, paths.delayed, weights)[0]
         turn = min(np.flatnonzero(slopes[1:] > 0).max(initial=-1) + 2, len(times) - 1)
-        low, high = max(low, times[turn - 1]), times[turn]
+        low = max(low, times[turn - 1])
+        high = times[turn]
     jumps = [jump for jump in problem.take(0).jumps if low <= jump <= high]
     return paths.y[0, turn, : len(weights)] @ weights, jumps[0] if jumps else (low + high) / 2

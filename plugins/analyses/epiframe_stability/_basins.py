@@ -14,10 +14,12 @@ from epiframe_stability._limits import limits_within
 from epiframe_stability._newton import whole_region
 
 # The first horizon in e-folds of the slowest mode; each further round is three times as long.
-_E_FOLDS, _ROUNDS = 20, 5
+_E_FOLDS = 20
+_ROUNDS = 5
 # A path has arrived once it stays this close, as a share of the states' size and of the distance
 # to the next equilibrium.
-_ARRIVED, _ARRIVED_BESIDE = 1e-5, 1e-2
+_ARRIVED = 1e-5
+_ARRIVED_BESIDE = 1e-2
 _LOOKS = np.append(0, np.linspace(0.5, 1, 12) ** 0.9)
 
 
@@ -46,11 +48,9 @@ def basins(
         isinstance(horizon, int | float | np.integer) and 0 < horizon < np.inf
     ):
         raise ef.InputError(f"`horizon` must be a positive number, but is {horizon!r}.")
-    batch, bounds, steady = (
-        ef.Batch(model, over),
-        tuple(limits_within(system.states, within)),
-        system.at_rest,
-    )
+    batch = ef.Batch(model, over)
+    bounds = tuple(limits_within(system.states, within))
+    steady = system.at_rest
     region = whole_region(steady, batch.theta, batch.y0)
     shared = (batch.theta == model.theta).all() and not region.part.replaced.any()
     if shared:
@@ -71,7 +71,9 @@ def basins(
 def _follow(
     batch: ef.Batch, scale: np.ndarray, table: Table, rows: np.ndarray, horizon: float | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
-    attractor, status, reason = np.full(batch.size, -1), np.full(batch.size, "ok", "U16"), ""
+    attractor = np.full(batch.size, -1)
+    status = np.full(batch.size, "ok", "U16")
+    reason = ""
     if not table.found.any():
         return attractor, status, reason
     speeds = np.abs(np.nan_to_num(table.eigenvalues.real))
@@ -83,7 +85,8 @@ def _follow(
     slowest = _E_FOLDS / speeds.min() if stable.any() else first
     ends = np.geomspace(first, 30 * slowest, _ROUNDS) if horizon is None else [horizon]
 
-    problem, open_ = batch.problem([0, 1], rtol=1e-8), np.arange(batch.size)
+    problem = batch.problem([0, 1], rtol=1e-8)
+    open_ = np.arange(batch.size)
     for end in ends:
         paths = batch.solve(replace(problem.take(open_), times=end * _LOOKS, max_step=np.inf))
         here = table.take(rows[open_])
@@ -105,10 +108,12 @@ def _follow(
             arrived[stopped, to_continuum.argmin(axis=1)[stopped]] = True
         attractor[open_] = np.where(arrived.any(axis=1), arrived.argmax(axis=1), -1)
         failed = ~np.isin(paths.status, ["ok", "blow_up"])
-        status[open_[failed]], reason = paths.status[failed], reason or paths.reason
+        status[open_[failed]] = paths.status[failed]
+        reason = reason or paths.reason
         nearing = (away[6:].max(axis=0) < 0.9 * away[:6].max(axis=0)).any(axis=1)
         going = (attractor[open_] < 0) & (paths.status == "ok")
-        open_, nearing = open_[going], nearing[going]
+        open_ = open_[going]
+        nearing = nearing[going]
         if not len(open_):
             break
     if nearing.any():

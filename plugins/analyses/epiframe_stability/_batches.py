@@ -14,8 +14,11 @@ from epiframe_stability._newton import Region, newton, whole_region
 from epiframe_stability._roots import Roots, add_roots, join, merge
 from epiframe_stability._search import search
 
-_PILOT_RUNS, _PILOT_STARTS, _PILOT_FROM = 32, 192, 256
-_NEIGHBOURS, _MOST_PASSES = 4, 6
+_PILOT_RUNS = 32
+_PILOT_STARTS = 192
+_PILOT_FROM = 256
+_NEIGHBOURS = 4
+_MOST_PASSES = 6
 # Neighbours may be this many times farther than the nearest, which is much quicker to settle.
 _ROUGHLY = 2.0
 
@@ -63,7 +66,8 @@ def share(steady: Steady, region: Region, roots: Roots) -> Roots:
         seeds = np.full((len(counts), counts.max(), roots.y.shape[1]), np.nan)
         seeds[regular.run, regular.ranks()] = regular.y
         reached = newton(steady, region.take(runs), seeds[richest[runs]])
-        roots, tried[runs] = add_roots(steady, region, runs, reached, roots), counts[richest[runs]]
+        roots = add_roots(steady, region, runs, reached, roots)
+        tried[runs] = counts[richest[runs]]
         counts = _counts(roots, len(counts))
     return roots
 

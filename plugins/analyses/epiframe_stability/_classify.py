@@ -31,7 +31,9 @@ def classify(
     steady: Steady, region: Region, roots: Roots, continuum: np.ndarray, modes: int
 ) -> Verdicts:
     """The verdicts on a table of one or more roots."""
-    theta, part, stages = region.theta[roots.run], region.part.take(roots.run), steady.stages
+    theta = region.theta[roots.run]
+    part = region.part.take(roots.run)
+    stages = steady.stages
     systems, residual, outputs = map_runs(_at, [steady], [], [roots.y, theta], 256, always=True)
     values, checked = spectra(systems, stages, part, modes)
     present = ~np.isnan(values)
@@ -48,7 +50,8 @@ def classify(
         noise = noise.copy()
         noise[rows] += 4 * np.where(np.isfinite(shift), shift, 0)
     on_axis = np.abs(values.real) <= noise
-    rising, falling = (values.real > noise).any(axis=1), (values.real < -noise).any(axis=1)
+    rising = (values.real > noise).any(axis=1)
+    falling = (values.real < -noise).any(axis=1)
     turning = np.abs(values.imag) > np.maximum(_REAL * size, noise)
     # Paths arrive or leave along the mode nearest the imaginary axis.
     distance = np.where(present, np.abs(values.real), np.inf)

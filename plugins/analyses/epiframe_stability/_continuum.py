@@ -14,8 +14,11 @@ from epiframe_stability._roots import Roots, balanced, derivatives, examine, joi
 _NULL = 1e-6
 # Shares of the states' size: the push of the test, and the distance at which points are one,
 # and at which a slide has reached its target.
-_PUSH, _SAME, _REACHED = 1e-2, 1e-4, 1e-7
-_MOST_SLIDES, _MOST_POINTS = 60, 24
+_PUSH = 1e-2
+_SAME = 1e-4
+_REACHED = 1e-7
+_MOST_SLIDES = 60
+_MOST_POINTS = 24
 
 
 def collapse(
@@ -35,7 +38,8 @@ def collapse(
     # A bent continuum has several points that are locally nearest; one can slide to another.
     for rank in range(points.ranks().max(initial=0)):
         later = np.flatnonzero(points.ranks() > rank)
-        target, run = points.y[later - points.ranks()[later] + rank], points.run[later]
+        target = points.y[later - points.ranks()[later] + rank]
+        run = points.run[later]
         reached = _slide(steady, region.take(run), points.y[later], target)
         joined = later[_close(reached, target, region.scale[run])]
         points = points.take(np.setdiff1d(np.arange(len(points.run)), joined))
@@ -43,7 +47,8 @@ def collapse(
     for rank in range(points.ranks().max(initial=-1) + 1):
         ours = points.take(points.ranks() == rank)
         rows = np.flatnonzero(np.isin(isolated.run, ours.run))
-        run, target = isolated.run[rows], isolated.y[rows]
+        run = isolated.run[rows]
+        target = isolated.y[rows]
         reached = _slide(steady, region.take(run), ours.y[np.searchsorted(ours.run, run)], target)
         ends = rows[_close(reached, target, region.scale[run], _REACHED)]
         isolated = isolated.take(np.setdiff1d(np.arange(len(isolated.run)), ends))
@@ -57,7 +62,8 @@ def _close(a: np.ndarray, b: np.ndarray, scale: np.ndarray, share: float = _SAME
 
 
 def _one_of_each(roots: Roots, region: Region) -> Roots:
-    keep, ranks = np.ones(len(roots.run), bool), roots.ranks()
+    keep = np.ones(len(roots.run), bool)
+    ranks = roots.ranks()
     for offset in range(1, ranks.max(initial=0) + 1):
         if not len(later := np.flatnonzero(keep & (ranks >= offset))):
             break
@@ -99,8 +105,11 @@ def _slide(steady: Steady, region: Region, y: np.ndarray, target: np.ndarray) ->
     for _ in range(_MOST_SLIDES):
         if not len(rows):
             break
-        here, point, wish = region.take(rows), y[rows], target[rows] - y[rows]
-        size, held = np.abs(point) + here.scale, np.zeros(point.shape, bool)
+        here = region.take(rows)
+        point = y[rows]
+        wish = target[rows] - y[rows]
+        size = np.abs(point) + here.scale
+        held = np.zeros(point.shape, bool)
         for _ in range(y.shape[1]):
             tangents = _tangents(steady, here, point, held)
             step = (tangents @ np.linalg.pinv(tangents, 1e-13) @ wish[..., None])[..., 0]

@@ -53,10 +53,12 @@ def disease_free(
 def _find(
     steady: Steady, theta: np.ndarray, y0: np.ndarray, starts: int | None, trusted: np.ndarray
 ) -> DiseaseFree:
-    infected, count = steady.system.infected, len(y0)
+    infected = steady.system.infected
+    count = len(y0)
     region = whole_region(steady, theta, y0)
     part = find_slice(steady, theta, y0, region.scale, infected)
-    returns, ambiguous = None, np.zeros(count, bool)
+    returns = None
+    ambiguous = np.zeros(count, bool)
     if (part.replaced & ~infected).any():
         part, returns, ambiguous = _hold_totals(steady, region, part, y0, trusted)
     region = region._replace(part=part, upper=np.where(infected, 0, region.upper))
@@ -95,7 +97,8 @@ def _rank(steady: Steady, region: Region, roots: Roots) -> np.ndarray:
 
 
 def _healthy_part(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Linear, Any]:
-    infected, (present, past, source, *lags) = steady.system.infected, linear(steady, y, theta)
+    infected = steady.system.infected
+    (present, past, source, *lags) = linear(steady, y, theta)
     keep = np.flatnonzero(~infected)
     rates = jnp.abs(steady.rates(y, theta))
     imported = jnp.any(infected & ~(rates <= 1e-14 * (jnp.abs(present) @ scale)))
@@ -106,7 +109,8 @@ def _hold_totals(
     steady: Steady, region: Region, part: Slice, y0: np.ndarray, trusted: np.ndarray
 ) -> tuple[Slice, np.ndarray, np.ndarray]:
     """The slice of disease-free states to use, where the uninfected states conserve totals."""
-    infected, whole = steady.system.infected, region.part
+    infected = steady.system.infected
+    whole = region.part
     size = len(infected)
     # Where the model's own totals settle the matter, they stand.
     settled = trusted & ~(whole.replaced & infected).any(axis=1)
@@ -175,10 +179,12 @@ def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, ...]:
     Then whether it gains more than a state that feeds it loses, and so holds no hosts; and whether
     that state's losses fail to match its gifts, which leaves the matter open.
     """
-    system, y = steady.system, generic_state(steady, scale)
+    system = steady.system
+    y = generic_state(steady, scale)
     infected = system.infected
     jacobian = jax.jit(jax.jacfwd(lambda y: steady.rates(y, theta)))
-    with_, without = jacobian(y), jacobian(jnp.where(infected, 0, y))
+    with_ = jacobian(y)
+    without = jacobian(jnp.where(infected, 0, y))
     depleted = ~infected & (jnp.diag(with_ - without) < -1e-13 * jnp.abs(jnp.diag(without)))
 
     def incidence(y: Any) -> Any:
@@ -186,7 +192,8 @@ def _infection_graph(steady: Steady, theta: Any, scale: Any) -> tuple[Any, ...]:
 
     alone = jnp.where(depleted & ~np.eye(len(y), dtype=bool), 0, y)
     drawn = jax.vmap(incidence)(alone).T & depleted & ~incidence(jnp.where(depleted, 0, y))[:, None]
-    feeds, free = (with_ > 0) & infected & infected[:, None], jnp.where(infected, 0, y)
+    feeds = (with_ > 0) & infected & infected[:, None]
+    free = jnp.where(infected, 0, y)
     moves = steady.linear(free, theta)[0]
     losses = jnp.diag(steady.linear(free, theta, system.new_infections)[0] - moves)
     gifts = feeds & (moves > 0) & ~np.eye(len(y), dtype=bool)

@@ -18,8 +18,12 @@ from epiframe_stability._search import search
 from epiframe_stability._transit import check_transit
 
 # Starts in the first round. A few runs of a small model get the most, since they are cheap.
-_FEWEST_STARTS, _MOST_STARTS, _STARTS_IN_ALL = 8, 2048, 400_000
-_VALUES_AT_ONCE, _RUNS_AT_ONCE, _MOST_BLOCKS = 4_000_000, 1280, 4
+_FEWEST_STARTS = 8
+_MOST_STARTS = 2048
+_STARTS_IN_ALL = 400_000
+_VALUES_AT_ONCE = 4_000_000
+_RUNS_AT_ONCE = 1280
+_MOST_BLOCKS = 4
 _LARGEST_OPTION = 10**6
 
 
@@ -69,13 +73,15 @@ def equilibria(
     """
     starts = None if starts is None else whole_number("`starts`", starts, 1, _LARGEST_OPTION)
     modes = whole_number("`modes`", modes, 1, _LARGEST_OPTION)
-    batch, bounds = ef.Batch(model, over), tuple(limits_within(model.system.states, within))
+    batch = ef.Batch(model, over)
+    bounds = tuple(limits_within(model.system.states, within))
     table = find(model.system.at_rest, batch.theta, batch.y0, bounds, starts, modes)
     result = ef.Result(batch)
     rows = [add_table(result, model.system, table, bool(batch.sizes))]
     modes_ = result.axis("mode", np.arange(table.eigenvalues.shape[2]), "mode, rightmost first")
     for part, word in (("real", "real"), ("imag", "imaginary")):
-        values, text = getattr(table.eigenvalues, part), f"eigenvalue, {word} part"
+        values = getattr(table.eigenvalues, part)
+        text = f"eigenvalue, {word} part"
         result.add(f"eigenvalue_{part}", [*rows, modes_], values, text, "1/{time}")
     order = result.axis("order", np.arange(table.hurwitz.shape[2]) + 1, "order of the minor")
     result.add("hurwitz", [*rows, order], table.hurwitz, "Routh–Hurwitz determinant")
@@ -108,7 +114,8 @@ def find(
     modes: int = 10,
 ) -> Table:
     """The classified equilibria of each run: disease-free ones first, then by rising infection."""
-    (count, size), chosen = y0.shape, starts is not None
+    (count, size) = y0.shape
+    chosen = starts is not None
     if starts is None:
         fewest = _FEWEST_STARTS if size < 8 else 4 * _FEWEST_STARTS
         starts = int(np.clip(_STARTS_IN_ALL / count / max(size, 5) ** 2 * 4, fewest, _MOST_STARTS))
@@ -129,7 +136,8 @@ def find(
 
     # One block's bookkeeping in NumPy overlaps another's Newton steps.
     done = in_threads(work, range(0, count, block), _MOST_BLOCKS)
-    pieces, unfinished = [piece for piece, _ in done if piece], sum(n for _, n in done)
+    pieces = [piece for piece, _ in done if piece]
+    unfinished = sum(n for _, n in done)
     table = _pad(pieces, count, size, steady.system.outputs.size)
     if unfinished:
         ef.warn(

@@ -16,7 +16,8 @@ from epiframe.numerics import Steady, map_runs
 # A singular value this far below the largest is round-off.
 _NULL = 2e-14
 # A scaled weight below this is round-off, and a weight this near a whole number is one.
-_NO_WEIGHT, _WHOLE = 1e-11, 1e-9
+_NO_WEIGHT = 1e-11
+_WHOLE = 1e-9
 # A state with a smaller share of a total than this loses too many digits of its weight.
 _DROWNED = 1e-4
 _INFECTED_PIVOT = 1e-3
@@ -48,8 +49,10 @@ def residual(steady: Steady, y: Any, theta: Any, part: Slice) -> jax.Array:
 
 def sampled_rates(steady: Steady, theta: Any, scale: Any, pinned: Any) -> jax.Array:
     """The rates of `contents`, at states scattered round `scale` and with the `pinned` ones 0."""
-    system, random = steady.system, np.random.default_rng(0)
-    lower, upper = system.states.lower, system.states.upper
+    system = steady.system
+    random = np.random.default_rng(0)
+    lower = system.states.lower
+    upper = system.states.upper
     count = 2 * (system.states.size + system.delays.size) + 8
     # Small states as well as typical ones, so that weak linear terms are not drowned.
     shares = random.uniform(0.05, 1, (2, count, len(lower))) * np.geomspace(4, 1e-3, count)[:, None]

@@ -80,7 +80,8 @@ def invade(steady: Steady, theta: np.ndarray, y0: np.ndarray, at: np.ndarray | N
 
 
 def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
-    y, size = np.tile(at, (len(theta), 1)), len(at)
+    y = np.tile(at, (len(theta), 1))
+    size = len(at)
     region = whole_region(steady, theta, y)
     region = region._replace(
         part=find_slice(steady, theta, y, region.scale, steady.system.infected)
@@ -94,7 +95,8 @@ def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
         )
     # A state that is not at rest stays where it is put, whatever the parameters.
     part = region.part
-    part.replaced[moving], part.totals[moving] = True, at
+    part.replaced[moving] = True
+    part.totals[moving] = at
     part.weights[moving] = np.eye(size, part.weights.shape[2])
     return DiseaseFree(y, np.full(len(y), "ok"), np.zeros(len(y), bool), region, None)
 
@@ -109,7 +111,8 @@ def warn_if_oscillating(invasion: Invasion) -> None:
 
 def refuse_alone(batch: ef.Batch, invasion: Invasion, status: np.ndarray, **more: str) -> str:
     """The reason for the first failure. For a single run it is a mistake in the call: raise it."""
-    states, feeding = batch.model.system.states, invasion.undeclared.max(axis=0)
+    states = batch.model.system.states
+    feeding = invasion.undeclared.max(axis=0)
     names = ", ".join(field.name for field in states if feeding[states.index(field.name)].any())
     undeclared = (
         f"Infection passes through {names}, which is not in infected=, so R0 would be no "
@@ -140,7 +143,8 @@ def along_branch(
 
     `state(theta)` is the disease-free state, exact to first order in the parameters.
     """
-    steady, (_, part, _, _, scale) = model.system.at_rest, free.region
+    steady = model.system.at_rest
+    (_, part, _, _, scale) = free.region
     size = free.y.shape[1]
     conserving = bool((part.replaced & ~steady.system.infected).any())
     drift = np.zeros((len(theta), size if conserving else 0, theta.shape[1]))
@@ -177,7 +181,9 @@ def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndar
 def _with_state(
     function: Callable[..., Any], steady: Steady, y: Any, theta: Any, scale: Any, *rest: Any
 ) -> Any:
-    (start, drift, pinned), part, infected = rest[:3], Slice(*rest[3:6]), steady.system.infected
+    (start, drift, pinned) = rest[:3]
+    part = Slice(*rest[3:6])
+    infected = steady.system.infected
     jacobian = jax.jacfwd(lambda y: residual(steady, y, theta, part))(y)
 
     def state(other: Any) -> Any:

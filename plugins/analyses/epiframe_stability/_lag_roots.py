@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FEWEST_NODES, _LARGEST_MATRIX, _MOST_SAMPLES = 24, 1200, 400_000
+_FEWEST_NODES = 24
+_LARGEST_MATRIX = 1200
+_MOST_SAMPLES = 400_000
 # An estimate that Newton's method moves by more than this share was not resolved.
 _RESOLVED = 1e-3
 # Further left than this many e-folds of the longest lag, round-off swamps the equation.
@@ -53,11 +55,13 @@ def lag_roots(
     _, (units, _) = matrix_balance(
         np.abs(present) + np.abs(past) @ np.abs(source), permute=False, separate=True
     )
-    past, source = past[:, looped] / units[:, None], source[looped] * units
+    past = past[:, looped] / units[:, None]
+    source = source[looped] * units
     reach = np.abs(source).max(axis=1)
     present = present * units / units[:, None]
     equation = _Equation(present, past * reach, source / reach[:, None], means[looped])
-    nodes, most = _FEWEST_NODES + count, max(_LARGEST_MATRIX // looped.sum(), 2 * _FEWEST_NODES)
+    nodes = _FEWEST_NODES + count
+    most = max(_LARGEST_MATRIX // looped.sum(), 2 * _FEWEST_NODES)
     while True:
         roots = _refine(equation, _estimates(equation, nodes), count)
         last = nodes >= most
@@ -100,7 +104,8 @@ def _refine(equation: _Equation, estimates: np.ndarray, count: int) -> np.ndarra
     longest = equation.means.max()
     estimates = estimates[(estimates.imag >= 0) & (estimates.real * longest > -_DEEPEST)]
     estimates = -np.sort(-estimates)[: 3 * count + 8 + (estimates.real > 0).sum()]
-    roots, step = estimates.copy(), np.zeros(len(estimates), complex)
+    roots = estimates.copy()
+    step = np.zeros(len(estimates), complex)
     size = np.abs(estimates) + 1e-3 / longest
     for _ in range(6):
         # The smallest eigenvalue of the linearised problem: quadratic at repeated roots too.
@@ -132,7 +137,8 @@ def _count_right_of(equation: _Equation, line: float, roots: np.ndarray) -> int 
     det = det(λ - A)·det(1 - loop), so it is the eigenvalues of A there plus the winding of the
     second factor. That stops winding above the frequency where the loop gain falls below 1.
     """
-    poles, longest = np.linalg.eigvals(equation.present), equation.means.max()
+    poles = np.linalg.eigvals(equation.present)
+    longest = equation.means.max()
     bound = np.abs(equation.past) * np.exp(-line * equation.means) @ np.abs(equation.source)
     highest = 2 * np.abs(np.linalg.eigvals(np.abs(equation.present) + bound)).max() + 1 / longest
     marks = np.abs(np.concatenate([poles.imag, roots.imag]))
@@ -154,5 +160,6 @@ def _count_right_of(equation: _Equation, line: float, roots: np.ndarray) -> int 
             break
         middle = (grid[rough] + grid[rough + 1]) / 2
         more = np.linalg.slogdet(identity - equation.loop(line + 1j * middle))[0]
-        grid, values = np.insert(grid, rough + 1, middle), np.insert(values, rough + 1, more)
+        grid = np.insert(grid, rough + 1, middle)
+        values = np.insert(values, rough + 1, more)
     return None

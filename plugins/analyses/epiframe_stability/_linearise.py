@@ -23,9 +23,11 @@ def linearise(model: ef.Model, at: Any) -> ef.Model:
         model: A model with constant parameters. Their values are fixed in the result.
         at: An equilibrium: a mapping from state to value, or a row of `equilibria`.
     """
-    batch, system = ef.Batch(model), model.system
+    batch = ef.Batch(model)
+    system = model.system
     system.require_constant("linearise")
-    steady, point = system.at_rest, system.states.pack(at, "at")[None]
+    steady = system.at_rest
+    point = system.states.pack(at, "at")[None]
     value, _, terms = derivatives(steady, whole_region(steady, batch.theta, point), point)
     if len(moving := np.flatnonzero(~(np.abs(value) <= _AT_REST * terms)[0])):
         raise ef.InputError(

@@ -35,7 +35,8 @@ def lyapunov(
         `conserved`, which pass over nodes where either is not finite.
     """
     system = model.system
-    axes, candidate = read_grid(system, grid), system.function(function, "`function`")
+    axes = read_grid(system, grid)
+    candidate = system.function(function, "`function`")
     if shape := jax.eval_shape(candidate, 0.0, model.start(), model.theta).shape:
         raise ef.InputError(f"`function` must give one number, but gives shape {shape}. Sum it.")
     states = section(model, axes).states(nodes(axes, system.states.size))

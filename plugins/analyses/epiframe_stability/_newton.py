@@ -23,18 +23,25 @@ ROUND_OFF = 6e-16
 """A rate this small beside the terms that make it up is zero."""
 
 # Rates with more noise than that are accepted once the step, and the rate, are this small.
-_SETTLED_STEP, _SETTLED_RATE = 1e-12, 1e-9
+_SETTLED_STEP = 1e-12
+_SETTLED_RATE = 1e-9
 # Steps in the first manner; steps after which the iterates must be closing in; steps in all.
-_EXPLORING, _PATIENCE, _MOST_STEPS = 24, 32, 120
+_EXPLORING = 24
+_PATIENCE = 32
+_MOST_STEPS = 120
 # The factors by which a per-capita step may shrink and stretch a state.
-_SHRINK, _STRETCH = 0.08, 1e4
+_SHRINK = 0.08
+_STRETCH = 1e4
 # As shares of a state's scale: what counts as 0, where per-capita steps give up on a state, and
 # how far a search may stray.
-_NOTHING, _FAINT, _FARTHEST = 1e-30, 1e-10, 1e13
+_NOTHING = 1e-30
+_FAINT = 1e-10
+_FARTHEST = 1e13
 _GROUP = 8
 # A start is bound for a known root once a step ends this near it, relative to the root and to the
 # step. Beside a twin root, steps only halve the distance, so twins are not taken for each other.
-_NEAR_KNOWN, _CONTRACTION = 1e-3, 0.03
+_NEAR_KNOWN = 1e-3
+_CONTRACTION = 0.03
 REMEMBERED = 3
 
 
@@ -70,14 +77,16 @@ def newton(
     size = starts.shape[2]
     # The kernel takes a run's starts a group at a time. NaN ones, which pad a group, cost nothing.
     run, start = np.nonzero(~np.isnan(starts[..., 0]))
-    found, slot = np.full(starts.shape, np.nan), np.arange(len(run)) - np.searchsorted(run, run)
+    found = np.full(starts.shape, np.nan)
+    slot = np.arange(len(run)) - np.searchsorted(run, run)
     if not len(run):
         return found
     heads = slot % _GROUP == 0
     place = np.cumsum(heads) - 1, slot % _GROUP
     padded = np.full((heads.sum(), _GROUP, size), np.nan)
     styles = np.zeros(padded.shape[:2], int)
-    padded[place], styles[place] = starts[run, start], np.resize(manners, starts.shape[1])[start]
+    padded[place] = starts[run, start]
+    styles[place] = np.resize(manners, starts.shape[1])[start]
     near = np.full(len(padded), -1.0 if known is None else _NEAR_KNOWN)
     known = np.full((len(starts), REMEMBERED, size), np.nan) if known is None else known
     arrays = [padded, styles, known[run[heads]], near, *jax.tree.leaves(region.take(run[heads]))]
@@ -117,7 +126,8 @@ def _has_powers(jaxpr: core.Jaxpr) -> bool:
 
 def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, manner: Any) -> Any:
     theta, part, lower, upper, scale = region
-    anchor, diagonal = jnp.clip(0, lower, upper), np.eye(len(start))
+    anchor = jnp.clip(0, lower, upper)
+    diagonal = np.eye(len(start))
     # A state with an inflow of its own, such as births, has no boundary equilibrium to hide.
     per_capita = (manner == PER_CAPITA) & (lower >= 0) & ~(steady.rates(anchor, theta) > 0)
     exploration = jnp.where(manner == PER_CAPITA, _EXPLORING // 2, _EXPLORING)
@@ -125,7 +135,8 @@ def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, ma
     def iterate(state: Any) -> Any:
         y, steps, last_length, zeroed, _, _ = state
         value, jacobian, terms = linearised(steady, y, theta, part)
-        exploring, gap = steps < exploration, y - anchor
+        exploring = steps < exploration
+        gap = y - anchor
         size = jnp.where(y == 0, scale, jnp.abs(y))
         relative = exploring & per_capita & (gap > _FAINT * scale)
         reach = jnp.sum(jnp.abs(jacobian * size), axis=1)
@@ -161,7 +172,8 @@ def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, ma
         faint = found & ~zeroed & (gap != 0) & (jnp.abs(gap) < 1e-13 * scale)
         polished = jnp.where(faint, anchor, jnp.where(length < 1e-9, moved, y))
         done = jnp.where(found, ~faint.any(), lost | (steps >= _MOST_STEPS))
-        y, zeroed = jnp.where(found, polished, moved), zeroed | faint.any()
+        y = jnp.where(found, polished, moved)
+        zeroed = zeroed | faint.any()
         return y, steps + 1, jnp.where(found, jnp.inf, distance), zeroed, found, done
 
     first = jnp.clip(start, lower, upper), 0, jnp.inf, False, False, jnp.isnan(start[0])

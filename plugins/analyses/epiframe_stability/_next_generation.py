@@ -32,7 +32,8 @@ class Generation(NamedTuple):
 
 def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, jax.Array]:
     """F and V at one state. Traceable."""
-    system, infected = steady.system, np.flatnonzero(steady.system.infected)
+    system = steady.system
+    infected = np.flatnonzero(steady.system.infected)
 
     def rest(*arguments: Any) -> Any:
         return system.rhs(*arguments) - system.new_infections(*arguments)
@@ -58,10 +59,12 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
         # Delayed terms are incidence if they change with the number of uninfected.
         one = generic_state(steady, scale)
         other = jnp.where(system.infected, one, generic_state(steady, scale, 1))
-        one, other = through_delays(one), through_delays(other)
+        one = through_delays(one)
+        other = through_delays(other)
         delayed = through_delays(y)
         incidence = jnp.where(jnp.abs(one - other) > 1e-12 * jnp.abs(one), delayed, 0)
-        new, noise = new + incidence[0], 1e-14 * jnp.abs(delayed[0])
+        new = new + incidence[0]
+        noise = 1e-14 * jnp.abs(delayed[0])
         new_slope = through_delays(y, system.new_infections)[1] + incidence[1]
         slope = slope + incidence[1] - delayed[1]
     transitions = new - jacobian(system.rhs)

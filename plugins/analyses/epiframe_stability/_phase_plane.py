@@ -17,8 +17,10 @@ from epiframe_stability._options import read_grid
 from epiframe_stability._section import Section, nodes, section
 
 # In widths of the grid: a separatrix's first step off its saddle, and its greatest length.
-_OFFSET, _LONGEST = 1e-6, 12.0
-_VERTICES, _MOST_STEPS = 400, 3000
+_OFFSET = 1e-6
+_LONGEST = 12.0
+_VERTICES = 400
+_MOST_STEPS = 3000
 
 
 @ef.Analysis(plot=_plots.phase_plane, rows="equilibrium", features=())
@@ -42,7 +44,8 @@ def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "star
         raise ef.InputError(f"A phase plane needs a `grid` of two states, but got {list(axes)}.")
     if others not in ("start", "steady"):
         raise ef.InputError.unknown("value of `others`", others, ["start", "steady"])
-    plane, points = section(model, axes), nodes(axes, system.states.size)
+    plane = section(model, axes)
+    points = nodes(axes, system.states.size)
     field = partial(_field, model, plane, others == "steady")
     rates = field(points.reshape(-1, 2)).reshape(points.shape)
     coupling = np.asarray(
@@ -57,7 +60,8 @@ def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "star
         )
 
     bounds = system.states.lower.copy(), system.states.upper.copy()
-    bounds[0][plane.axes], bounds[1][plane.axes] = points[0, 0], points[-1, -1]
+    bounds[0][plane.axes] = points[0, 0]
+    bounds[1][plane.axes] = points[-1, -1]
     table = find(system.at_rest, model.theta[None], plane.origin[None], bounds).take(0)
     saddles = table.y[(table.kind == "saddle") & faithful][:, plane.axes]
 
@@ -97,7 +101,8 @@ def _field(model: ef.Model, plane: Section, steady: bool, points: np.ndarray) ->
     if steady and len(plane.held):
         region = plane.region.take(np.zeros(len(points), int))
         part = Slice(*map(np.array, region.part))
-        part.replaced[:, plane.axes], part.totals[:, plane.axes] = True, points
+        part.replaced[:, plane.axes] = True
+        part.totals[:, plane.axes] = points
         part.weights[:, plane.axes] = np.eye(states.shape[1])[plane.axes]
         free = np.full(states.shape, np.inf)
         region = region._replace(part=part, lower=-free, upper=free)
@@ -131,7 +136,8 @@ def _manifold(
     """The two paths that leave a saddle forwards (`sign` 1) or backwards in time."""
     from scipy.integrate import LSODA
 
-    corner, width = points[0, 0], points[-1, -1] - points[0, 0]
+    corner = points[0, 0]
+    width = points[-1, -1] - points[0, 0]
 
     def flow(t: float, u: np.ndarray) -> np.ndarray:
         return sign * field((corner + u * width)[None])[0] / width
@@ -144,7 +150,8 @@ def _manifold(
     paths = []
     for side in (1, -1):
         path = [centre, centre + side * _OFFSET * vectors[:, values.argmax()]]
-        stepper, length = LSODA(flow, 0, path[-1], 1e4 / values.max(), rtol=1e-8, atol=1e-12), 0.0
+        stepper = LSODA(flow, 0, path[-1], 1e4 / values.max(), rtol=1e-8, atol=1e-12)
+        length = 0.0
         while stepper.status == "running" and len(path) < _MOST_STEPS and length < _LONGEST:
             if stepper.step() or not np.all(np.abs(stepper.y - 0.5) < 0.52):
                 break

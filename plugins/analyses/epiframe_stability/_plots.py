@@ -10,7 +10,10 @@ import epiframe as ef
 from epiframe import plotting
 from epiframe.plotting import COLOURS, label, named
 
-_MOST_BARS, _MOST_PANELS, _MOST_COLUMNS, _ARROWS = 20, 6, 8, 22
+_MOST_BARS = 20
+_MOST_PANELS = 6
+_MOST_COLUMNS = 8
+_ARROWS = 22
 
 
 def _title(ds: xr.Dataset, text: str) -> str:
@@ -46,10 +49,13 @@ def equilibria(ds: xr.Dataset) -> Any:
     import holoviews as hv
 
     ds = _rows(ds)
-    names, real, imag = _names(ds), named(ds, "eigenvalue_real"), named(ds, "eigenvalue_imag")
+    names = _names(ds)
+    real = named(ds, "eigenvalue_real")
+    imag = named(ds, "eigenvalue_imag")
     states = plotting.elements(plotting.variables(ds, "state"), [real.dims[0]])
     cells = {name: [f"{value:.6g}" for value in part.values] for name, part in states.items()}
-    columns, title = {"equilibrium": names} | cells, _title(ds, f"{len(names)} equilibria")
+    columns = {"equilibrium": names} | cells
+    title = _title(ds, f"{len(names)} equilibria")
     if len(cells) > _MOST_COLUMNS:
         turned = zip(names[:_MOST_COLUMNS], zip(*cells.values(), strict=True), strict=False)
         columns = {"state": list(cells)} | {name: list(column) for name, column in turned}
@@ -72,7 +78,9 @@ def equilibria_over(ds: xr.Dataset) -> Any:
     import holoviews as hv
 
     ds = _rows(ds)
-    dims, stable, found = _over(ds), named(ds, "stable"), named(ds, "found")
+    dims = _over(ds)
+    stable = named(ds, "stable")
+    found = named(ds, "found")
     if len(dims) > 1:
         rows = found.dims[-1:]
         return _only(
@@ -81,7 +89,8 @@ def equilibria_over(ds: xr.Dataset) -> Any:
             all=found.sum(rows).assign_attrs(long_name="equilibria"),
             stable=stable.sum(rows).assign_attrs(long_name="stable equilibria"),
         )
-    x, panels = ds[dims[0]].broadcast_like(found).transpose(*found.dims), []
+    x = ds[dims[0]].broadcast_like(found).transpose(*found.dims)
+    panels = []
     states = plotting.elements(plotting.variables(ds, "state"), found.dims)
     for part in list(states.values())[:_MOST_PANELS]:
         axes = hv.Dimension("x", label=label(x)), hv.Dimension("y", label=label(part))
@@ -103,7 +112,8 @@ def r0(ds: xr.Dataset) -> Any:
     import holoviews as hv
 
     elasticity = named(ds, "elasticity")
-    values, names = np.nan_to_num(elasticity.values), elasticity[elasticity.dims[0]].values
+    values = np.nan_to_num(elasticity.values)
+    names = elasticity[elasticity.dims[0]].values
     rows = [
         (names[k], values[k], COLOURS[int(values[k] > 0)])
         for k in np.argsort(np.abs(values))[-_MOST_BARS:]
@@ -126,7 +136,8 @@ def basins(ds: xr.Dataset) -> Any:
     """Each start, coloured and marked by where it ends."""
     import holoviews as hv
 
-    attractor, dims = named(ds, "attractor"), _over(ds)
+    attractor = named(ds, "attractor")
+    dims = _over(ds)
     if not dims:
         return _only(ds, "where the start ends", attractor=attractor)
     shared = named(ds, "kind").ndim == 1
@@ -185,7 +196,8 @@ def phase_plane(ds: xr.Dataset) -> Any:
         if np.isfinite(line := named(ds, name).values).any():
             curve = hv.Curve(line, *axes, label=text)
             layers.append(curve.opts(color=colour, line_dash=dash, line_width=2))
-    stable, kind = named(ds, "stable").values.astype(bool), named(ds, "kind").values
+    stable = named(ds, "stable").values.astype(bool)
+    kind = named(ds, "kind").values
     arrays = [ds[name] for name in ds.data_vars if str(name).startswith("equilibrium_")]
     at = plotting.elements(arrays, named(ds, "kind").dims)
     for text, mask, fill in (("stable", stable, "black"), ("not stable", ~stable, "white")):

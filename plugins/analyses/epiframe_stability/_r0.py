@@ -38,7 +38,9 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
         `reproduction_number`, `next_generation` (new cases in `infected` from one case in
         `infected_from`), the disease-free state, and `elasticity` along `parameter`.
     """
-    chosen, batch, system = read_at(model, "r0", at), ef.Batch(model, over), model.system
+    chosen = read_at(model, "r0", at)
+    batch = ef.Batch(model, over)
+    system = model.system
     needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
     require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
     invasion = invade(system.at_rest, batch.theta, batch.y0, chosen)
@@ -55,7 +57,8 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
     number = np.where(positive & simple, invasion.number, np.nan)[:, None]
     elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
 
-    result, names = ef.Result(batch), np.array(system.states.names)[system.infected]
+    result = ef.Result(batch)
+    names = np.array(system.states.names)[system.infected]
     result.add("reproduction_number", [], invasion.number, "basic reproduction number")
     dims = [
         result.axis("infected", names, "state of the new cases"),
@@ -73,7 +76,8 @@ def _differences(batch: ef.Batch, run: int, at: np.ndarray | None) -> np.ndarray
 
     A parameter in which R0 has none, as q in `I**q` at q = 1, spoils every exact one.
     """
-    theta, steps = batch.theta[run], _STEP * np.abs(batch.theta[run])
+    theta = batch.theta[run]
+    steps = _STEP * np.abs(batch.theta[run])
     thetas = np.concatenate([theta + np.diag(steps), theta - np.diag(steps)])
     y0 = moved_start(batch.model, theta, batch.y0[run], thetas)
     above, below = np.split(invade(batch.model.system.at_rest, thetas, y0, at).number, 2)

@@ -9,7 +9,8 @@ from epiframe_stability._invariants import Slice
 from epiframe_stability._newton import ROUND_OFF, Region, linearised
 
 # Roots closer than this, relative to their size and to the states' scale, are one.
-_SAME, _SAME_NEAR_ZERO = 1e-11, 1e-15
+_SAME = 1e-11
+_SAME_NEAR_ZERO = 1e-15
 # A root with a larger condition number may be multiple, or not isolated.
 _SINGULAR = 1e6
 
@@ -50,14 +51,17 @@ def add_roots(
 ) -> Roots:
     """The table `known` with the new roots among `found`, which is (runs, starts, states)."""
     row, start = np.nonzero(~np.isnan(found[..., 0]))
-    run, y = runs[row], found[row, start]
+    run = runs[row]
+    y = found[row, start]
     old = 0 if known is None else len(known.run)
     if known is not None:
-        run, y = np.concatenate([known.run, run]), np.concatenate([known.y, y])
+        run = np.concatenate([known.run, run])
+        y = np.concatenate([known.y, y])
     # Copies of one root lie side by side once sorted by a projection; the earliest stands for all.
     floor = _SAME_NEAR_ZERO * region.scale[run]
     order = np.lexsort((np.arcsinh(y / (floor / _SAME)) @ (1 + scatter(1, y.shape[1])[0]), run))
-    a, b = order[1:], order[:-1]
+    a = order[1:]
+    b = order[:-1]
     same = (run[a] == run[b]) & (np.abs(y[a] - y[b]) <= _SAME * np.abs(y[a]) + floor[a]).all(axis=1)
     heads = np.flatnonzero(np.append(True, ~same)) if len(y) else np.zeros(0, int)
     keep = np.sort(np.minimum.reduceat(order, heads))

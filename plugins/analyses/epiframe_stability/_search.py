@@ -14,7 +14,8 @@ from epiframe_stability._newton import FLOW, PER_CAPITA, PLAIN, REMEMBERED, Regi
 from epiframe_stability._roots import Roots, add_roots
 from epiframe_stability._starts import invasions, mixtures, neighbours, scattered
 
-_MOST_ROUNDS, _MOST_ROOTS = 8, 1024
+_MOST_ROUNDS = 8
+_MOST_ROOTS = 1024
 # With fewer starts than this for each singular root, they are taken for points of a continuum.
 _PER_SINGULAR = 32
 _FEWEST_MIXTURES = 32
@@ -23,7 +24,8 @@ _MANNERS = np.array([PLAIN, PER_CAPITA, FLOW, PLAIN, PER_CAPITA, PLAIN, PLAIN, P
 
 def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple[Roots, np.ndarray]:
     """The equilibria of each run, and the runs whose search was still finding new ones."""
-    runs, used = np.arange(len(y0)), starts
+    runs = np.arange(len(y0))
+    used = starts
     first = scattered(region, 0, starts)
     first[:, :3] = y0[:, None]
     remembered = np.full((len(y0), REMEMBERED, y0.shape[1]), np.nan)
@@ -32,11 +34,13 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
     explored = np.zeros(len(y0), int)
     for round_ in range(_MOST_ROUNDS):
         before = _isolated(roots, len(y0), starts)
-        here, fresh = region.take(runs), (starts // 4) << min(round_, 4)
+        here = region.take(runs)
+        fresh = (starts // 4) << min(round_, 4)
         known = roots.take(np.isin(roots.run, runs))
         new = known.ranks() >= explored[known.run]
         usable = ~known.singular | (known.ranks() < max(8, starts // _PER_SINGULAR))
-        known, new = known.take(usable), new[usable]
+        known = known.take(usable)
+        new = new[usable]
         invaders = invasions(steady, region, known.take(new), runs, 2 * starts)
         kinds: list[tuple[np.ndarray, Any]] = [
             (scattered(here, used, fresh), _MANNERS),
@@ -53,7 +57,8 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
         found = newton(steady, here, seeds, manners, remembered[runs])
         roots = add_roots(steady, region, runs, found, roots)
         after = _isolated(roots, len(y0), starts)
-        runs, used = np.flatnonzero(after > before), used + fresh
+        runs = np.flatnonzero(after > before)
+        used = used + fresh
         if not len(runs) or after.max() > _MOST_ROOTS:
             break
     return roots, runs

@@ -28,7 +28,8 @@ class Section(NamedTuple):
 
 def section(model: ef.Model, grid: Mapping[str, np.ndarray]) -> Section:
     """The other states follow from the conserved totals if those fix them all, or else are held."""
-    system, start = model.system, np.array(model.start())
+    system = model.system
+    start = np.array(model.start())
     axes = np.array([int(system.states.index(name)) for name in grid])
     region = whole_region(system.at_rest, model.theta[None], start[None])
     weights = region.part.weights[0, region.part.replaced[0]]

@@ -46,8 +46,10 @@ def spectra(
     remaining = np.flatnonzero(finite)
     while len(remaining):
         alike = (patterns[remaining] == patterns[remaining[0]]).all(axis=1)
-        rows, remaining = remaining[alike], remaining[~alike]
-        group, replaced = _absorb_chains(systems.take(rows), stages), part.replaced[rows[0]]
+        rows = remaining[alike]
+        remaining = remaining[~alike]
+        group = _absorb_chains(systems.take(rows), stages)
+        replaced = part.replaced[rows[0]]
         if not group.means.shape[1]:
             weights = part.weights[rows][:, replaced, : len(replaced)]
             found.append((rows, np.linalg.eigvals(_on_slice(group.present, replaced, weights))))
@@ -66,7 +68,8 @@ def spectra(
 def _absorb_chains(systems: Linear, stages: np.ndarray) -> Linear:
     """Make the stages of chains into states, and lags of 0 instantaneous. Fixed lags remain."""
     present, past, source, means, decays = systems
-    lagging, size = means[0] > 0, present.shape[1]
+    lagging = means[0] > 0
+    size = present.shape[1]
     total = size + stages[lagging].sum()
     matrix = np.zeros((len(present), total, total))
     matrix[:, :size, :size] = present + past[:, :, ~lagging] @ source[:, ~lagging]
@@ -80,7 +83,8 @@ def _absorb_chains(systems: Linear, stages: np.ndarray) -> Linear:
         matrix[:, own] = rows.swapaxes(0, 1)
         matrix[:, :size, own.stop - 1] = past[:, :, j]
         first += stages[j]
-    fixed, grow = lagging & (stages == 0), (0, total - size)
+    fixed = lagging & (stages == 0)
+    grow = (0, total - size)
     past = np.pad(past[:, :, fixed], [(0, 0), grow, (0, 0)])
     source = np.pad(source[:, fixed], [(0, 0), (0, 0), grow])
     return Linear(matrix, past, source, means[:, fixed], decays[:, fixed])
@@ -93,7 +97,8 @@ def _on_slice(matrix: np.ndarray, replaced: np.ndarray, weights: np.ndarray) -> 
     size = len(replaced)
     if matrix.shape[1] > size:
         # The weights of the stages follow from those of the states: a total has no rate.
-        inner, outflow = matrix[:, size:, size:], weights @ matrix[:, :size, size:]
+        inner = matrix[:, size:, size:]
+        outflow = weights @ matrix[:, :size, size:]
         of_stages = -np.linalg.solve(inner.mT, outflow.mT).mT
         weights = np.concatenate([weights, of_stages], axis=2)
         replaced = np.pad(replaced, (0, inner.shape[1]))

@@ -26,7 +26,8 @@ def scattered(region: Region, skip: int, count: int) -> np.ndarray:
     own, side, face = np.split(draws[:, 3:], 3, axis=1)
     level, spread, faces = draws[:, :3].T[..., None]
     # States share a level, since those of one population tend to be alike in size.
-    level, own = 2 * level - 1, 2 * own - 1
+    level = 2 * level - 1
+    own = 2 * own - 1
     decades = DECADES * np.clip(level**3 * (1 - spread**2) + own * (0.15 + spread**2), -1, 1)
     base = np.clip(0, lower, upper)
     upward = (upper > base) & ((lower == base) | (side < 0.5))
@@ -43,9 +44,12 @@ def neighbours(roots: Roots, new: np.ndarray, runs: np.ndarray, scale: np.ndarra
     """Starts to either side of each `new` root, and between it and the next two."""
     if not len(roots.run):
         return np.empty((len(runs), 0, scale.shape[1]))
-    place, most = (np.searchsorted(runs, roots.run), roots.ranks()), roots.ranks().max() + 1
+    place = (np.searchsorted(runs, roots.run), roots.ranks())
+    most = roots.ranks().max() + 1
     y, soft, wanted, loose = np.full((4, len(runs), most, scale.shape[1]), np.nan)
-    y[place], soft[place], wanted[place] = roots.y, roots.soft, np.where(new, 1, np.nan)[:, None]
+    y[place] = roots.y
+    soft[place] = roots.soft
+    wanted[place] = np.where(new, 1, np.nan)[:, None]
     loose[place] = np.where(roots.gain > _LOOSE, 1, np.nan)[:, None]
     seeds = [y + share * soft for share in (0.3, -0.3, 3e-3 * loose, -3e-3 * loose)]
     apart = np.abs(y[:, :, None] - y[:, None]) / (np.abs(y[:, :, None]) + scale[:, None, None])
@@ -68,7 +72,8 @@ def invasions(
     """
     size = roots.y.shape[1]
     absent = (roots.y == 0) & (region.lower[roots.run] == 0) & (region.upper[roots.run] > 0)
-    roots, absent = roots.take(absent.any(axis=1)), absent[absent.any(axis=1)]
+    roots = roots.take(absent.any(axis=1))
+    absent = absent[absent.any(axis=1)]
     if not len(roots.run):
         return np.empty((len(runs), 0, size))
     here = region.take(roots.run)

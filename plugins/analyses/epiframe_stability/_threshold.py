@@ -27,7 +27,8 @@ from epiframe_stability._invasion import (
 # R0 is sampled at this many even and as many geometric steps, to bracket each crossing.
 _SAMPLES = 32
 # What counts as R0 = 1, and as a = 0 beside the terms that make it up.
-_CROSSING, _DEGENERATE = 1e-8, 1e-9
+_CROSSING = 1e-8
+_DEGENERATE = 1e-9
 
 
 @ef.Analysis(features=("lags", "chains"))
@@ -48,9 +49,12 @@ def threshold(
     """
     from scipy.optimize.elementwise import find_root
 
-    chosen, batch, system = read_at(model, "threshold", at), ef.Batch(model, over), model.system
+    chosen = read_at(model, "threshold", at)
+    batch = ef.Batch(model, over)
+    system = model.system
     place, grid = _read_search(batch, param, bounds)
-    steady, runs = system.at_rest, np.arange(batch.size)
+    steady = system.at_rest
+    runs = np.arange(batch.size)
 
     def setting(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta = batch.theta[rows]
@@ -100,7 +104,8 @@ def threshold(
     a, b = np.where(ok & simple, [np.where(np.abs(a) <= _DEGENERATE * terms, 0, a), b], np.nan)
     direction = np.select([~ok, a > 0, a < 0], ["", "backward", "forward"], "degenerate")
 
-    result, field = ef.Result(batch), system.params[param]
+    result = ef.Result(batch)
+    field = system.params[param]
     value = np.where(ok, found.x, np.nan)
     result.add("value", [], value, f"{field.long_name} at which R0 = 1", field.units)
     result.add("coefficient_a", [], a, "centre-manifold coefficient a")
@@ -131,7 +136,8 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
 def _coefficients(
     steady: Steady, state: Any, theta: Any, part: Any, _: Any, left: Any, right: Any, toward: Any
 ) -> tuple[Any, Any, Any]:
-    y, infected = state(theta), np.flatnonzero(steady.system.infected)
+    y = state(theta)
+    infected = np.flatnonzero(steady.system.infected)
     # The uninfected part of w is their response to the infected part, which the slice holds fixed.
     jacobian = jax.jacfwd(lambda y: residual(steady, y, theta, part))(y)
     w = jnp.linalg.solve(jacobian, jnp.zeros_like(y).at[infected].set(right / right.sum()))

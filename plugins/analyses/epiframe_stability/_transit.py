@@ -16,7 +16,8 @@ _EXACT = 1e-8
 
 def check_transit(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> None:
     """Warn if, in a sample of the runs, such a difference rules out a disease-free state."""
-    system, states = steady.system, steady.system.states
+    system = steady.system
+    states = steady.system.states
     if not system.delays.size:
         return
     rows = np.unique(np.linspace(0, len(y0) - 1, _MOST_RUNS).astype(int))

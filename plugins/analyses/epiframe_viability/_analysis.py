@@ -91,7 +91,8 @@ def viability(
 def _bytes(shape: list[int], levers: int, values: int, scheme: str) -> float:
     """The peak memory of a solve that tries so many `values` of the controls."""
     d = len(shape)
-    moves, work = values * (4 * d + 18), 24 * d + 28 * levers + 60
+    moves = values * (4 * d + 18)
+    work = 24 * d + 28 * levers + 60
     needed = float(prod(shape)) * (moves + work)
     if scheme == "weno5":
         needed += 8.0 * prod(n + 6 for n in shape) + 5.0 * prod(shape) * values * d
@@ -127,7 +128,8 @@ def _extent(model: ef.Model, axes: Mapping[str, Array], viable: Array, fills: bo
         return "empty"
     if fills:
         return "constraint_set"
-    system, healthy = model.system, np.ones(viable.shape, bool)
+    system = model.system
+    healthy = np.ones(viable.shape, bool)
     for name, values in zip(axes, np.ix_(*axes.values()), strict=True):
         if system.infected[system.states.index(name)]:
             healthy &= values == 0
@@ -137,7 +139,8 @@ def _extent(model: ef.Model, axes: Mapping[str, Array], viable: Array, fills: bo
 def _label(
     model: ef.Model, axes: Mapping[str, Array], controls: list[str], kernel: "Kernel"
 ) -> xr.Dataset:
-    result, params = ef.Result(model), model.system.params
+    result = ef.Result(model)
+    params = model.system.params
     dims = [result.grid(name, values) for name, values in axes.items()]
     shape = tuple(map(len, axes.values()))
     margin = kernel.margin.reshape(shape)
@@ -145,7 +148,8 @@ def _label(
     result.add("viable", dims, margin <= 0, "in the viability kernel")
     if kernel.discounted is not None:
         result.add("discounted_margin", dims, kernel.discounted.reshape(shape), "discounted margin")
-    policies, row = {}, 0
+    policies = {}
+    row = 0
     for field in (params[name] for name in controls):
         rows = kernel.policy[row : (row := row + prod(field.shape))]
         name = result.add(

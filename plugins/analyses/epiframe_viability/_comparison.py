@@ -20,14 +20,16 @@ from epiframe_viability._problem import Problem
 # Of the largest rate on an axis. A fall smaller than this is rounding.
 ROUNDING = 1e-10
 # Cells: the error allowed in a step, and its length.
-TOLERANCE, STRIDE = 1e-3, 2.0
+TOLERANCE = 1e-3
+STRIDE = 2.0
 # Steps. A path near a threshold approaches its equilibrium very slowly.
 PATIENCE = 1 << 16
 
 
 def best_control(problem: Problem, controls: Array, names: Sequence[str]) -> Array:
     """The control to hold. Refuses if one of the theorem's assumptions fails at a node."""
-    grid, cells = problem.grid, problem.grid.cells()
+    grid = problem.grid
+    cells = problem.grid.cells()
 
     def refuse(reason: str, node: int | np.integer) -> ef.EpiframeError:
         point = grid.origin + grid.spacing * cells[:, node]
@@ -70,8 +72,10 @@ class Comparison:
     """Margins under the best control."""
 
     def __init__(self, problem: Problem, control: Array) -> None:
-        self.problem, self.control = problem, control
-        self.rest, self.least = np.full(problem.grid.ndim, -np.inf), -np.inf
+        self.problem = problem
+        self.control = control
+        self.rest = np.full(problem.grid.ndim, -np.inf)
+        self.least = -np.inf
         self.converged = True
         self.strayed = np.zeros(0, bool)
         if np.isinf(problem.horizon):
@@ -117,12 +121,15 @@ class Comparison:
 
         None if the set is not a box, and has no such corner.
         """
-        problem, d = self.problem, self.problem.grid.ndim
-        low, high = np.zeros(d), problem.grid.last
+        problem = self.problem
+        d = self.problem.grid.ndim
+        low = np.zeros(d)
+        high = problem.grid.last
         for _ in range(60):
             middle = (low + high) / 2
             allowed = problem.rates(np.diag(middle), self.control)[1] <= 0
-            low, high = np.where(allowed, middle, low), np.where(allowed, high, middle)
+            low = np.where(allowed, middle, low)
+            high = np.where(allowed, high, middle)
         if problem.snapped(problem.rates(low[:, None], self.control)[1])[0] > 0:
             return None
         return bool(self.contains(low[:, None])[0])

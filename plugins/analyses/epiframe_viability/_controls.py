@@ -20,7 +20,9 @@ LATTICE = 1100
 DIRECTIONS = 8
 # Shortfalls, as shares of what the controls can do in a direction: the most that the first set may
 # leave, the most at which two empty kernels count as agreeing, and what counts as none.
-ROUGH, FINE, NONE = 0.02, 1e-3, 1e-6
+ROUGH = 0.02
+FINE = 1e-3
+NONE = 1e-6
 # Values in the largest set.
 MOST = 256
 
@@ -30,7 +32,8 @@ def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
 
     Each set is in order of effort, and starts with the idle control.
     """
-    picked, size = [problem.idle], MOST // 4 if problem.mixed else 0
+    picked = [problem.idle]
+    size = MOST // 4 if problem.mixed else 0
     for control, shortfall in _picks(problem):
         if shortfall <= NONE or len(picked) == MOST:
             break
@@ -42,7 +45,8 @@ def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
 
 
 def _by_effort(problem: Problem, picked: list[Array]) -> Array:
-    controls, width = np.array(picked), problem.upper - problem.lower
+    controls = np.array(picked)
+    width = problem.upper - problem.lower
     effort = (((controls - problem.idle) / np.where(width > 0, width, 1)) ** 2).sum(axis=1)
     return controls[np.argsort(effort, kind="stable")]
 
@@ -61,23 +65,28 @@ def _lattice(problem: Problem) -> tuple[Array, Array]:
 
 def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
     """Without end: the control to add next, and the shortfall of those before it."""
-    cells, d = problem.probes[0], problem.grid.ndim
+    cells = problem.probes[0]
+    d = problem.grid.ndim
     lattice, spacing = _lattice(problem)
 
     def rates(points: Array, controls: Array) -> Array:
         """(points, d, controls)"""
-        n, k = points.shape[1], controls.shape[1]
+        n = points.shape[1]
+        k = controls.shape[1]
         found = problem.rates(np.repeat(points, k, axis=1), np.tile(controls, n))[0]
         return found.reshape(d, n, k).transpose(1, 0, 2)
 
     probed = rates(cells, lattice)
     # Where the equations give no number, the state is one that no path should reach.
     usable = np.isfinite(probed).all(axis=(1, 2))
-    cells, probed = cells[:, usable], probed[usable]
+    cells = cells[:, usable]
+    probed = probed[usable]
     if not usable.any():
-        cells, probed = problem.probes[0], np.zeros((PROBES, d, lattice.shape[1]))
+        cells = problem.probes[0]
+        probed = np.zeros((PROBES, d, lattice.shape[1]))
     # Each rate is measured by what the controls can do to it; less than rounding is nothing.
-    effect, size = np.ptp(probed, axis=2), np.abs(probed).max(axis=2)
+    effect = np.ptp(probed, axis=2)
+    size = np.abs(probed).max(axis=2)
     weight = np.divide(1, effect, out=np.zeros_like(effect), where=effect > 1e-9 * size)
     oblique = np.random.default_rng(0).normal(size=(len(probed), DIRECTIONS, d))
     axes = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (len(probed), 2 * d, d))
@@ -96,7 +105,8 @@ def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
     while True:
         short = np.nan_to_num(best - reached)
         probe, j = np.unravel_index(short.argmax(), short.shape)
-        shortfall, control = float(short[probe, j]), lattice[:, choice[probe, j]]
+        shortfall = float(short[probe, j])
+        control = lattice[:, choice[probe, j]]
         # The best value may lie between those of the lattice: close in on it, a control at a time.
         for zoom, lever in product((1, 1 / 8, 1 / 64), range(len(control))):
             near = np.repeat(control[:, None], 17, axis=1)

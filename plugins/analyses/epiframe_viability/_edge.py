@@ -17,7 +17,8 @@ from epiframe_viability._progress import Progress
 
 # Cells. The control changes from one cell to the next, so a step must not jump over many; and a
 # control that is held for a whole step needs shorter ones still.
-STRIDE, HELD_STRIDE = 1.5, 0.25
+STRIDE = 1.5
+HELD_STRIDE = 0.25
 # Cells. The error allowed in a step: these paths have the last word, so less than in a move.
 TOLERANCE = 3e-3
 # Nodes spread over the whole grid that are followed too, in case a whole region is misjudged.
@@ -41,7 +42,9 @@ class Pilot:
     """Follows paths under the safest controls, (m, nodes), with `margin` to say when to stop."""
 
     def __init__(self, problem: Problem, safest: Array, margin: Array) -> None:
-        self.problem, self.safest, self.margin = problem, safest.astype(np.float32), margin.copy()
+        self.problem = problem
+        self.safest = safest.astype(np.float32)
+        self.margin = margin.copy()
         self.harbour: Array | None = None
         self.followed = self.undecided = 0
 
@@ -59,13 +62,16 @@ class Pilot:
         Interpolating the margin is nearly right, so a few paths suffice to measure its bias.
         """
         expected = interpolate(self.problem.grid, self.margin, cells)
-        inside, few = (expected <= 0).astype(float), slice(None, None, ONE_IN)
+        inside = (expected <= 0).astype(float)
+        few = slice(None, None, ONE_IN)
         inside[few] += ONE_IN * ((self.peaks(cells[:, few], expected[few]) <= 0) - inside[few])
         return inside
 
     def correct(self, progress: Progress) -> Array:
         """The margin, with every node beside the edge decided by its path."""
-        problem, grid, margin = self.problem, self.problem.grid, self.margin
+        problem = self.problem
+        grid = self.problem.grid
+        margin = self.margin
         allowed = (problem.excess <= 0) | problem.mixed
         scouts = evenly(np.flatnonzero(allowed | (margin <= 0)), SCOUTS)
         deep = self._depths()[scouts]

@@ -79,7 +79,8 @@ class Grid:
         for axis in range(self.ndim):
             if diagonally:
                 source = grown.copy()
-            to, by = np.moveaxis(grown, axis, 0), np.moveaxis(source, axis, 0)
+            to = np.moveaxis(grown, axis, 0)
+            by = np.moveaxis(source, axis, 0)
             to[1:] |= by[:-1]
             to[:-1] |= by[1:]
         return grown.ravel()
@@ -100,9 +101,11 @@ class Grid:
         for axis in range(self.ndim):
             lower = (slice(None),) * axis + (slice(None, -1),)
             upper = (slice(None),) * axis + (slice(1, None),)
-            every, some = every[lower] & every[upper], some[lower] | some[upper]
+            every = every[lower] & every[upper]
+            some = some[lower] | some[upper]
         cut = np.array(np.nonzero(some & ~every))
-        cells, count = float(every.sum()), cut.shape[1]
+        cells = float(every.sum())
+        count = cut.shape[1]
         if count:
             # More than this in each cell would resolve it better than the paths are known.
             samples = min(samples, 512 * count)

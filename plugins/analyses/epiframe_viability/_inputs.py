@@ -32,7 +32,8 @@ def read_settings(scheme: Any, horizon: Any, discount: Any) -> tuple[float, floa
     """The horizon, infinite for None, and the discount, 0 for None."""
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ef.InputError.unknown("scheme", scheme, SCHEMES)
-    horizon, discount = np.inf if horizon is None else horizon, 0 if discount is None else discount
+    horizon = np.inf if horizon is None else horizon
+    discount = 0 if discount is None else discount
     if not isinstance(horizon, Real) or not float(horizon) > 0:
         raise ef.InputError(
             f"horizon must be a positive length of time, or None for ever, but is {horizon!r:.80}."
@@ -57,7 +58,8 @@ def _mapping(value: Any, argument: str, example: str) -> Mapping[str, Any]:
 
 def read_axes(model: ef.Model, grid: Any) -> dict[str, Array]:
     """The values along each axis, by the name of its element of the state."""
-    states, axes = model.system.states, {}
+    states = model.system.states
+    axes = {}
     for name, given in _mapping(grid, "grid", "{state: np.linspace(0, 1, 51)}").items():
         for place in states.index(name).flat:
             if states.names[place] in axes:
@@ -72,7 +74,8 @@ def read_axes(model: ef.Model, grid: Any) -> dict[str, Array]:
 
 
 def _read_axis(name: str, given: Any) -> Array:
-    what, remedy = f"grid[{name!r}]", "Use np.linspace(low, high, count)."
+    what = f"grid[{name!r}]"
+    remedy = "Use np.linspace(low, high, count)."
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):
@@ -157,7 +160,8 @@ def read_constraint(model: ef.Model, caps: Any, constraint: Any) -> Callable[...
 
 def unlike_in_size(model: ef.Model, caps: Mapping[str, Any]) -> bool:
     """Whether checked caps are so far apart that they must be in different units."""
-    states, outputs = model.system.states, model.system.outputs
+    states = model.system.states
+    outputs = model.system.outputs
     given = [(states if name in states else outputs).arrange(name, c) for name, c in caps.items()]
     sizes = np.abs(np.concatenate([np.ravel(limits) for limits in given]).astype(float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
@@ -173,7 +177,8 @@ def _capped(system: ef.System, caps: Mapping[str, Any]) -> Callable[..., Any]:
                 "state or output in caps", name, [*known, *system.outputs.names]
             )
         layout = system.states if name in system.states else system.outputs
-        places, given = layout.index(name), layout.arrange(name, given)
+        places = layout.index(name)
+        given = layout.arrange(name, given)
         try:
             limits = np.broadcast_to(np.array(given, float), places.shape)
         except (TypeError, ValueError):

@@ -58,13 +58,15 @@ def blend(values: Array, at: int, strides: Array, shares: Array) -> float:
 
 def interpolate(grid: Grid, values: Array, cells: Array) -> Array:
     """`values`, given at the nodes, at the positions `cells`, (d, n)."""
-    values, cells = np.asarray(values, np.float32), np.ascontiguousarray(cells, float)
+    values = np.asarray(values, np.float32)
+    cells = np.ascontiguousarray(cells, float)
     return _at_points(values, cells, grid.last, grid.strides)
 
 
 @loop
 def _at_points(values: Array, cells: Array, last: Array, strides: Array) -> Array:
-    found, shares = np.empty(cells.shape[1]), np.empty(len(last))
+    found = np.empty(cells.shape[1])
+    shares = np.empty(len(last))
     for point in range(len(found)):
         at = np.int64(0)
         for axis in range(len(last)):

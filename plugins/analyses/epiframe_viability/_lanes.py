@@ -38,18 +38,29 @@ def run_lanes(
 ) -> None:  # fmt: skip
     """Follow the paths from `first` to `stop`. The arguments are those of `_paths.follow`."""
     ends, peaks, outcomes, strayed = results
-    reach, path, time, proposed = goals[0], block.path, block.time, block.proposed
+    reach = goals[0]
+    path = block.path
+    time = block.time
+    proposed = block.proposed
     d, width = block.cells.shape
-    counters, boxes = np.zeros((3, width), np.int64), np.zeros((width, d, 6))
-    steps, tries, calm = counters[0], counters[1], counters[2]
+    counters = np.zeros((3, width), np.int64)
+    boxes = np.zeros((width, d, 6))
+    steps = counters[0]
+    tries = counters[1]
+    calm = counters[2]
     while True:
         count = 0
         for lane in range(width):
             if path[lane] < 0 and first < stop:
-                path[lane], steps[lane], tries[lane], calm[lane] = first, 0, 0, 0
-                proposed[lane], time[lane] = rules.first_step, 0.0
+                path[lane] = first
+                steps[lane] = 0
+                tries[lane] = 0
+                calm[lane] = 0
+                proposed[lane] = rules.first_step
+                time[lane] = 0.0
                 block.stride[lane] = min(rules.stride, reach[first]) if len(reach) else rules.stride
-                peaks[first], strayed[first] = -np.inf, False
+                peaks[first] = -np.inf
+                strayed[first] = False
                 for i in range(d):
                     block.cells[i, lane] = starts[i, first]
                 first += 1
@@ -61,7 +72,10 @@ def run_lanes(
         try_step(code, frame, rules, table, block, np.int64(count))
 
         for lane in range(count):
-            n, dt, error, peak = path[lane], block.dt[lane], block.error[lane], block.peak[lane]
+            n = path[lane]
+            dt = block.dt[lane]
+            error = block.error[lane]
+            peak = block.peak[lane]
             if n < 0:
                 continue
             outcome = Outcome.RUNNING
@@ -87,7 +101,8 @@ def run_lanes(
                 outcome = Outcome.UNDECIDED
             if outcome != Outcome.RUNNING:
                 peaks[n] = rules.ceiling if outcome == Outcome.LOST else peaks[n]
-                outcomes[n], path[lane] = outcome.value, -1
+                outcomes[n] = outcome.value
+                path[lane] = -1
                 for i in range(d):
                     ends[i, n] = block.cells[i, lane]
 
@@ -97,8 +112,16 @@ def _move(
     frame: Any, rules: Rules, goals: Any, block: Block, lane: int, starts: Array
 ) -> tuple[Outcome, bool]:
     """Accept a lane's step. Gives the outcome that its new position earns, and if it is outside."""
-    (reach, harbour, rest), last, strides, n = goals, frame[2], frame[3], block.path[lane]
-    distance, nearest, outside, gone, falling, under = 0.0, 0, False, False, True, True
+    (reach, harbour, rest) = goals
+    last = frame[2]
+    strides = frame[3]
+    n = block.path[lane]
+    distance = 0.0
+    nearest = 0
+    outside = False
+    gone = False
+    falling = True
+    under = True
     for i in range(len(last)):
         at = block.cells[i, lane] = block.trial[i, lane]
         distance = max(distance, abs(at - starts[i, n]))
@@ -131,10 +154,12 @@ def _watch(box: Array, block: Block, lane: int, steps: int, calm: int, rules: Ru
     On every axis a calm path either converges, with less than the tolerance to go if it keeps its
     rate, or swings to and fro over the same ground.
     """
-    closes, quiet = steps & (steps - 1) == 0, steps > FIRST_WINDOW
+    closes = steps & (steps - 1) == 0
+    quiet = steps > FIRST_WINDOW
     for i in range(len(box)):
         at = block.trial[i, lane]
-        low, high = min(box[i, 0], at), max(box[i, 1], at)
+        low = min(box[i, 0], at)
+        high = max(box[i, 1], at)
         travelled = box[i, 2] + abs(at - block.cells[i, lane])
         if steps == FIRST_WINDOW:
             low = high = box[i, 3] = box[i, 4] = at
@@ -143,9 +168,15 @@ def _watch(box: Array, block: Block, lane: int, steps: int, calm: int, rules: Ru
             converges = spread * spread < rules.tolerance * (box[i, 5] - spread)
             swings = spread < SWAY * (high - low) and travelled > 3 * (high - low)
             quiet &= converges or swings or spread <= ROUNDING * max(abs(low), abs(high))
-            box[i, 3], box[i, 4], box[i, 5] = low, high, spread
-            low, high, travelled = at, at, 0.0
-        box[i, 0], box[i, 1], box[i, 2] = low, high, travelled
+            box[i, 3] = low
+            box[i, 4] = high
+            box[i, 5] = spread
+            low = at
+            high = at
+            travelled = 0.0
+        box[i, 0] = low
+        box[i, 1] = high
+        box[i, 2] = travelled
     if not closes:
         return calm
     return calm + 1 if quiet else 0

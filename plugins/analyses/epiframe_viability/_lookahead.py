@@ -17,7 +17,8 @@ class Lookahead:
     """Call it with the margin for a horizon of one move, then of two moves, and so on."""
 
     def __init__(self, problem: Problem, moves: Moves) -> None:
-        self.problem, self.moves = problem, moves
+        self.problem = problem
+        self.moves = moves
         self.after = np.empty(moves.strayed.shape, np.float32)
         self.judged = np.zeros(problem.grid.size, bool)
         # With no time left the margin is the constraint, unless a control could still change that.

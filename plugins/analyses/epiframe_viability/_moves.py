@@ -78,7 +78,8 @@ def even_duration(problem: Problem, controls: Array) -> float:
 
 def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Moves:
     """The moves under each row of `controls`. With a horizon or a discount, all last as long."""
-    grid, d = problem.grid, problem.grid.ndim
+    grid = problem.grid
+    d = problem.grid.ndim
     timed = discount or np.isfinite(problem.horizon)
     duration = even_duration(problem, controls) if timed else None
     table = np.empty((grid.size, len(controls), d + 1), np.float32)
@@ -117,7 +118,8 @@ def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Move
 def _reaches(problem: Problem, starts: Array, controls: Array) -> Array:
     apart, far = lengths(problem)
     speeds = np.empty((len(controls), starts.shape[1]))
-    low, high = np.full_like(starts, np.inf), np.full_like(starts, -np.inf)
+    low = np.full_like(starts, np.inf)
+    high = np.full_like(starts, -np.inf)
     for speed, control in zip(speeds, controls, strict=True):
         rates = problem.rates(starts, control)[0]
         np.fmin(low, rates, out=low)
@@ -165,7 +167,8 @@ def afterwards(
 
 def outlook(problem: Problem, moves: Moves, margin: Array, nodes: Array) -> Array:
     """The margin at the end of every move from `nodes`, (controls, nodes)."""
-    grid, count = problem.grid, len(nodes)
+    grid = problem.grid
+    count = len(nodes)
     found = np.empty((len(moves.strayed), count), np.float32)
     shared = (moves.table, margin.astype(np.float32), grid.last, grid.strides, nodes, found)
     each(_look, [(*shared, *part) for part in split(count, slab_count(count))])

@@ -22,7 +22,8 @@ from epiframe_viability._grid import Array
 from epiframe_viability._jit import loop
 
 # Points in a block. Unrolled code keeps a block in the first cache; JAX needs many to a call.
-NATIVE_WIDTH, JAX_WIDTH = 64, 2048
+NATIVE_WIDTH = 64
+JAX_WIDTH = 2048
 _PACK = 4
 _VECTOR = f"<{_PACK} x double>"
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -48,7 +49,8 @@ class Native:
             self._code = [self._through_jax(part, inputs) for part in parts]
             self.entries = tuple(ctypes.cast(entry, ctypes.c_void_p).value for entry in self._code)
         else:
-            self.width, self.outputs = NATIVE_WIDTH, len(formulas)
+            self.width = NATIVE_WIDTH
+            self.outputs = len(formulas)
             self._code = _compile({"every": formulas, "last": formulas[-1:]})
             self.entries = tuple(map(self._code.get_function_address, ("every", "last")))
 
@@ -103,7 +105,8 @@ call: Any = intrinsic(_call)
 
 @loop
 def _in_blocks(entry: int, width: int, points: Array, results: Array) -> None:
-    inputs, outputs = np.zeros((len(points), width)), np.zeros((len(results), width))
+    inputs = np.zeros((len(points), width))
+    outputs = np.zeros((len(results), width))
     for first in range(0, points.shape[1], width):
         count = min(width, points.shape[1] - first)
         for row in range(len(points)):
@@ -143,7 +146,8 @@ class _Writer:
 
     def function(self, name: str, formulas: Sequence[Expression]) -> str:
         for row, formula in enumerate(formulas):
-            value, place = self.value(formula), self.place("%outputs", row)
+            value = self.value(formula)
+            place = self.place("%outputs", row)
             self.lines.append(f"store {_VECTOR} {value}, ptr {place}, align 8")
         return "\n".join(
             [
@@ -182,7 +186,8 @@ class _Writer:
         return self.let(f"select <{_PACK} x i1> {condition}, {_VECTOR} {yes}, {_VECTOR} {no}")
 
     def operation(self, formula: Expression) -> str:
-        name, let = formula.operation, self.let
+        name = formula.operation
+        let = self.let
         if name == "number":
             return _constant(formula.options["value"])
         if name == "input":

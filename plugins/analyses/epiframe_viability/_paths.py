@@ -61,7 +61,9 @@ def follow(
     from its start, or at a node marked in `harbour`. Giving `rest` declares the flow cooperative,
     and a path then also arrives when every state is falling, or when it is below `rest`.
     """
-    grid, field, count = problem.grid, problem.field, starts.shape[1]
+    grid = problem.grid
+    field = problem.field
+    count = starts.shape[1]
     rules = Rules(
         stride=float(stride),
         duration=float(duration),

@@ -46,7 +46,8 @@ def policy(kernel: xr.Dataset) -> dict[str, Callable[[Any, Any, Any], Any]]:
 
 
 def _rule(table: xr.DataArray, axes: list[str]) -> Callable[[Any, Any, Any], Any]:
-    shape, own_shape = table.shape[: len(axes)], table.shape[len(axes) :]
+    shape = table.shape[: len(axes)]
+    own_shape = table.shape[len(axes) :]
     values = np.array(table, float).reshape(int(np.prod(shape)), -1)
     low, high = np.array([table[axis].values[[0, -1]] for axis in axes]).T
     last = np.array(shape) - 1

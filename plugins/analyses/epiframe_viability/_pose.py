@@ -27,13 +27,16 @@ def pose(
     horizon: float,
 ) -> Problem:
     """The problem on plain arrays."""
-    system, start, theta = model.system, model.start(), model.theta
+    system = model.system
+    start = model.start()
+    theta = model.theta
     on_grid = [int(system.states.index(name)) for name in axes]
     others = [i for i in range(len(start)) if i not in on_grid]
     # With nothing to steer, a control that does nothing spares every scheme a special case.
     lower, upper = (controls.lower, controls.upper) if len(controls.places) else np.zeros((2, 1))
     idle = np.clip(theta[controls.places] if len(controls.places) else 0, lower, upper)
-    d, m = len(axes), len(idle)
+    d = len(axes)
+    m = len(idle)
 
     def equations(x: Any) -> Any:
         """Of the grid's states and the controls; and if they follow, the time and other states."""
@@ -55,7 +58,8 @@ def pose(
 
 def _placed(vector: Any, places: Sequence[int], values: Any) -> Any:
     """`vector.at[places].set(values)` by slices, which unroll without JAX compiling anything."""
-    pieces, done = [], 0
+    pieces = []
+    done = 0
     for i, place in sorted(enumerate(places), key=lambda pair: pair[1]):
         pieces += [vector[done:place], values[i : i + 1]]
         done = place + 1
@@ -68,7 +72,10 @@ def _check_closed(
     """Refuse a problem that reads the time or a state without an axis. Say if the constraint
     reads a control.
     """
-    states, rng, d, steered = model.system.states, np.random.default_rng(0), len(axes), len(box[0])
+    states = model.system.states
+    rng = np.random.default_rng(0)
+    d = len(axes)
+    steered = len(box[0])
     rest = np.r_[0.0, model.start()[others]]
     inside = rng.uniform(*box, (TRIALS, steered)).T
     points = np.vstack([inside, np.repeat(rest[:, None], TRIALS, axis=1)])

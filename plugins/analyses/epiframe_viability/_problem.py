@@ -90,7 +90,8 @@ class Problem:
 
         `controls` is one vector, or one column for each point.
         """
-        grid, d = self.grid, self.grid.ndim
+        grid = self.grid
+        d = self.grid.ndim
         points = np.empty((d + len(controls), cells.shape[1]))
         np.multiply(cells, grid.spacing[:, None], out=points[:d])
         points[:d] += grid.origin[:, None]

@@ -34,4 +34,5 @@ class Progress:
         print(
             f"\r{line:<79}" if self.rewrites else line + "\n", end="", file=sys.stderr, flush=True
         )
-        self.due, self.shown = now + EVERY[self.rewrites], True
+        self.due = now + EVERY[self.rewrites]
+        self.shown = True

@@ -72,12 +72,18 @@ class Block(NamedTuple):
 @helper
 def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, count: int) -> None:
     """Try a step in the first `count` lanes."""
-    origin, spacing = frame[0], frame[1]
-    cells, trial, inputs, k, dt = block.cells, block.trial, block.inputs, block.k, block.dt
+    origin = frame[0]
+    spacing = frame[1]
+    cells = block.cells
+    trial = block.trial
+    inputs = block.inputs
+    k = block.k
+    dt = block.dt
     d = len(origin)
     for stage in range(5):
         for i in range(d):
-            low, cell = origin[i], spacing[i]
+            low = origin[i]
+            cell = spacing[i]
             if stage == 0:
                 for lane in range(count):
                     trial[i, lane] = cells[i, lane]
@@ -103,7 +109,10 @@ def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, co
 
 @helper
 def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, count: int) -> None:
-    last, strides, shares, levers = frame[2], frame[3], block.shares, block.levers
+    last = frame[2]
+    strides = frame[3]
+    shares = block.shares
+    levers = block.levers
     d = len(last)
     for lane in range(count):
         if block.path[lane] >= 0 and (stage == 0 or rules.blended):
@@ -121,7 +130,8 @@ def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, cou
 
 @helper
 def _choose_step(spacing: Array, rules: Rules, block: Block, count: int) -> None:
-    speed, proposed = block.speed, block.proposed
+    speed = block.speed
+    proposed = block.proposed
     speed[:] = 0.0
     for i in range(len(spacing)):
         per_cell = 1 / spacing[i]
@@ -134,7 +144,11 @@ def _choose_step(spacing: Array, rules: Rules, block: Block, count: int) -> None
 
 @helper
 def _judge(frame: Any, rules: Rules, block: Block, count: int) -> None:
-    cells, trial, k, length, error = block.cells, block.trial, block.k, block.length, block.error
+    cells = block.cells
+    trial = block.trial
+    k = block.k
+    length = block.length
+    error = block.error
     length[:] = 0.0
     for i in range(len(cells)):
         for lane in range(count):
@@ -159,15 +173,25 @@ def _judge(frame: Any, rules: Rules, block: Block, count: int) -> None:
 @helper
 def _read_peak(entry: int, frame: Any, rules: Rules, block: Block, count: int) -> None:
     """The largest constraint along each step, on the cubic that matches its ends."""
-    cells, trial, inputs, k, dt = block.cells, block.trial, block.inputs, block.k, block.dt
-    levers, reading, peak, d = block.levers, block.reading, block.peak, len(block.cells)
+    cells = block.cells
+    trial = block.trial
+    inputs = block.inputs
+    k = block.k
+    dt = block.dt
+    levers = block.levers
+    reading = block.reading
+    peak = block.peak
+    d = len(block.cells)
     for lane in range(count):
         peak[lane] = k[0, d, lane]
     for point in range(1, READINGS + 1):
         s = point / READINGS
-        bend, leave, enter = s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (1 - s)
+        bend = s * s * (3 - 2 * s)
+        leave = s * (1 - s) ** 2
+        enter = s * s * (1 - s)
         for i in range(d):
-            low, cell = frame[0][i], frame[1][i]
+            low = frame[0][i]
+            cell = frame[1][i]
             for lane in range(count):
                 at = cells[i, lane] + bend * (trial[i, lane] - cells[i, lane])
                 slope = leave * k[0, i, lane] - enter * k[4, i, lane]

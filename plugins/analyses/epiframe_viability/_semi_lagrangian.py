@@ -34,7 +34,8 @@ def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bo
     """The margin at the nodes over all time, and whether it converged."""
     grid = problem.grid
     bounds = moves.table[:, :, -1].copy()
-    nodes, slabs = np.arange(grid.size), split(grid.size, slab_count(grid.size))
+    nodes = np.arange(grid.size)
+    slabs = split(grid.size, slab_count(grid.size))
     # Each thread reads the others' slabs as they were before the sweep, so results repeat exactly.
     copies = np.tile(bounds.min(axis=1), (len(slabs), 1))
     shared = (moves.table, bounds, grid.last, grid.strides, problem.scale)
@@ -60,10 +61,12 @@ def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bo
 
 def _core(moves: Moves, bounds: Array, grid: Grid) -> Array:
     """The nodes at which the best moves, one after another, keep arriving."""
-    nodes, count = np.arange(grid.size), np.inf
+    nodes = np.arange(grid.size)
+    count = np.inf
     corners = np.array(list(product((0, 1), repeat=grid.ndim))) @ grid.strides
     while len(nodes) < 0.95 * count:
-        count, reached = len(nodes), np.zeros(grid.size, bool)
+        count = len(nodes)
+        reached = np.zeros(grid.size, bool)
         _mark_ends(moves.table, bounds, grid.last, grid.strides, corners, nodes, reached)
         nodes = np.flatnonzero(reached)
     return nodes
@@ -77,7 +80,9 @@ def march(
     watch: Callable[[Array], None] | None = None,
 ) -> tuple[Array, bool]:
     """As `solve`, by even steps back from the horizon. `watch` sees the margin after each."""
-    grid, finite, duration = problem.grid, np.isfinite(problem.horizon), moves.duration
+    grid = problem.grid
+    finite = np.isfinite(problem.horizon)
+    duration = moves.duration
     assert duration is not None
     steps = round(problem.horizon / duration) if finite else SWEEPS_PER_NODE * max(grid.shape)
     fading = np.exp(-discount * duration)
@@ -111,7 +116,8 @@ def _mark_ends(
     reached: Array,
 ) -> None:  # fmt: skip
     for node in nodes:
-        best, at = 0, 0
+        best = 0
+        at = 0
         for control in range(bounds.shape[1]):
             best = control if bounds[node, control] < bounds[node, best] else best
         if table[node, best, 0] != FINAL:
@@ -126,11 +132,14 @@ def _sweep(
     table: Array, bounds: Array, last: Array, strides: Array, scale: float, backwards: bool,
     margin: Array, nodes: Array,
 ) -> float:  # fmt: skip
-    shares, change = np.empty(len(last)), 0.0
+    shares = np.empty(len(last))
+    change = 0.0
     for i in range(len(nodes)):
         node = nodes[len(nodes) - 1 - i if backwards else i]
         while True:
-            best, least, second = 0, np.inf, np.inf
+            best = 0
+            least = np.inf
+            second = np.inf
             for control in range(bounds.shape[1]):
                 bound = bounds[node, control]
                 second = min(second, max(bound, least))
@@ -153,7 +162,8 @@ def _step_back(
     earlier: Array, first: int, stop: int,
 ) -> float:  # fmt: skip
     d = len(last)
-    shares, change = np.empty(d), 0.0
+    shares = np.empty(d)
+    change = 0.0
     for node in range(first, stop):
         least = np.inf
         for control in range(table.shape[1]):

@@ -25,7 +25,9 @@ UNCHANGED = 1e-3
 # Points in the cells that the edge cuts, which give the volume to about 0.1%.
 VOLUME_SAMPLES = 1 << 15
 # The self-check: its starts, and its steps' length and error in cells.
-CHECKS, CHECK_STRIDE, CHECK_TOLERANCE = 512, 0.5, 1e-3
+CHECKS = 512
+CHECK_STRIDE = 0.5
+CHECK_TOLERANCE = 1e-3
 # If more than this share of the paths from the edge neither settle nor fail, the edge is in doubt.
 UNDECIDED = 0.05
 
@@ -79,7 +81,8 @@ def solve(
         if fills or exact.least > 0:
             progress("all the constraint set is viable" if fills else "the kernel has no interior")
         part = _compare(exact, controls)
-        astray, contains = exact.strayed & (part.margin <= 0), exact.contains
+        astray = exact.strayed & (part.margin <= 0)
+        contains = exact.contains
         steering = _steering(whole, part)
         steering.safest[:] = 1
     else:
@@ -94,7 +97,8 @@ def solve(
     progress("measuring the kernel")
     volume = whole.grid.volume(part.margin <= 0, contains, VOLUME_SAMPLES)
     policy = least_effort(whole, steering, part.margin)
-    margin, doubts = part.margin.copy(), part.doubts
+    margin = part.margin.copy()
+    doubts = part.doubts
     for face, nodes in faces:
         if scheme == "comparison":
             on_face = _compare(Comparison(face, best), part.controls)
@@ -130,7 +134,8 @@ def solve(
 
 def _sweep(problem: Problem, scheme: str, controls: Array, progress: Progress) -> _Part:
     progress("following paths")
-    moves, after = make_moves(problem, controls), None
+    moves = make_moves(problem, controls)
+    after = None
     if np.isfinite(problem.horizon):
         ahead = Lookahead(problem, moves)
         if scheme == "weno5":
@@ -161,7 +166,9 @@ def _search(
             break
         before = None
         if part is not None:
-            before, part.moves, part.after = part.margin <= 0, None, None
+            before = part.margin <= 0
+            part.moves = None
+            part.after = None
         part = _sweep(problem, scheme, controls, progress)
         viable = part.margin <= 0
         same = before is not None and (viable != before).sum() <= UNCHANGED * viable.sum()
@@ -180,7 +187,8 @@ def _compare(exact: Comparison, controls: Array) -> _Part:
 
 
 def _steering(problem: Problem, part: _Part) -> Steering:
-    moves, after = part.moves or make_moves(problem, part.controls), part.after
+    moves = part.moves or make_moves(problem, part.controls)
+    after = part.after
     part.moves = part.after = None  # They are the bulk of the memory, and needed no more.
     return steer(problem, part.controls, moves, part.margin, after)
 
@@ -197,7 +205,8 @@ def _correct(
 
 def _safe_share(problem: Problem, margin: Array, policy: Array) -> float:
     """The share of viable nodes beside the edge from which the policy keeps the constraint."""
-    grid, viable = problem.grid, margin <= 0
+    grid = problem.grid
+    viable = margin <= 0
     if not viable.any():
         return np.nan
     near = viable & grid.edge(viable)

@@ -41,15 +41,20 @@ def steer(
 ) -> Steering:
     """Rank the moves at each node by what comes `after` them, or else by `margin` at their ends."""
     size = problem.grid.size
-    nodes, blind = np.arange(size), np.zeros(size, bool)
+    nodes = np.arange(size)
+    blind = np.zeros(size, bool)
     if after is None:
-        after, blind = outlook(problem, moves, margin, nodes), _blind(problem, moves, margin)
-    holds, safest = np.empty(after.shape, bool), np.empty(size, np.int16)
-    clear, astray = np.empty(size, bool), np.empty(size, bool)
+        after = outlook(problem, moves, margin, nodes)
+        blind = _blind(problem, moves, margin)
+    holds = np.empty(after.shape, bool)
+    safest = np.empty(size, np.int16)
+    clear = np.empty(size, bool)
+    astray = np.empty(size, bool)
     _rank(moves.table, after, moves.strayed, problem.scale, holds, safest, clear, astray)
     # Where controls tie, as where all is lost or all is well, follow the nearest node with a clear
     # choice: a control that changed at random from node to node would interpolate to nonsense.
-    nearest, distance = safest.copy(), np.where(clear & ~blind, 0, size).astype(np.int64)
+    nearest = safest.copy()
+    distance = np.where(clear & ~blind, 0, size).astype(np.int64)
     for axis, count in enumerate(problem.grid.shape):
         shape = (-1, count, int(np.prod(problem.grid.shape[axis + 1 :])))
         _carry(nearest.reshape(shape), distance.reshape(shape))
@@ -70,7 +75,8 @@ def _blind(problem: Problem, moves: Moves, margin: Array) -> Array:
 
 def least_effort(problem: Problem, steering: Steering, margin: Array) -> Array:
     """The policy at the nodes, (m, nodes)."""
-    grid, viable = problem.grid, margin <= 0
+    grid = problem.grid
+    viable = margin <= 0
     # The grid's own border is an edge too, and a constraint on the controls may bind anywhere.
     acting = grid.spread(~viable | (steering.pressed & (grid.border() | problem.mixed)))
     choice = np.where(acting, steering.safest, 0)

@@ -33,7 +33,8 @@ class Layout:
         # A row alone is too short to vectorise well, so a run takes a plane, ghosts and all.
         plane = grid.ndim > 2 and grid.shape[-2] * padded[-1] <= RUN
         runs = places.reshape(-1, prod(grid.shape[-2 if plane else -1 :]))
-        self.starts, self.within = runs[:, 0].copy(), runs[0] - runs[0, 0]
+        self.starts = runs[:, 0].copy()
+        self.within = runs[0] - runs[0, 0]
         # Each thread fills the ghosts beside its own nodes, for which it needs two layers.
         parts = min(slab_count(grid.size), grid.shape[0] // 2) if grid.ndim > 1 else 1
         self.slabs: list[tuple[Any, ...]] = []
@@ -58,30 +59,43 @@ class Layout:
 @fast_helper
 def _correction(a: f32, b: f32, c: f32, d: f32) -> f32:
     """What WENO adds to the central gradient, from four second differences, farthest first."""
-    small, thirteen, two, three, six = f32(1e-6), f32(13), f32(2), f32(3), f32(6)
+    small = f32(1e-6)
+    thirteen = f32(13)
+    two = f32(2)
+    three = f32(3)
+    six = f32(6)
     far = small + thirteen * (a - b) * (a - b) + three * (a - three * b) * (a - three * b)
     middle = small + thirteen * (b - c) * (b - c) + three * (b + c) * (b + c)
     near = small + thirteen * (c - d) * (c - d) + three * (three * c - d) * (three * c - d)
-    far, middle, near = far * far, middle * middle, near * near
-    w0, w1, w2 = middle * near, six * far * near, three * far * middle
+    far = far * far
+    middle = middle * middle
+    near = near * near
+    w0 = middle * near
+    w1 = six * far * near
+    w2 = three * far * middle
     share = f32(1) / (w0 + w1 + w2)
-    third, fourth = a - two * b + c, b - two * c + d
+    third = a - two * b + c
+    fourth = b - two * c + d
     return (two * (w0 * share) * third + (w2 * share - f32(0.5)) * fourth) * f32(1 / 6)
 
 
 @fast_helper
 def _gradient(v: Array, start: int, stride: int, mean: Array, gap: Array) -> None:
     """Along one axis: the mean of the two one-sided gradients, and half their difference."""
-    v0, v1, v2 = v[start - 3 * stride :], v[start - 2 * stride :], v[start - stride :]
-    v3, v4, v5, v6 = (
-        v[start:],
-        v[start + stride :],
-        v[start + 2 * stride :],
-        v[start + 3 * stride :],
-    )
+    v0 = v[start - 3 * stride :]
+    v1 = v[start - 2 * stride :]
+    v2 = v[start - stride :]
+    v3 = v[start:]
+    v4 = v[start + stride :]
+    v5 = v[start + 2 * stride :]
+    v6 = v[start + 3 * stride :]
     for j in range(len(mean)):
-        d0, d1, d2 = v1[j] - v0[j], v2[j] - v1[j], v3[j] - v2[j]
-        d3, d4, d5 = v4[j] - v3[j], v5[j] - v4[j], v6[j] - v5[j]
+        d0 = v1[j] - v0[j]
+        d1 = v2[j] - v1[j]
+        d2 = v3[j] - v2[j]
+        d3 = v4[j] - v3[j]
+        d4 = v5[j] - v4[j]
+        d5 = v6[j] - v5[j]
         left = _correction(d1 - d0, d2 - d1, d3 - d2, d4 - d3)
         right = _correction(d5 - d4, d4 - d3, d3 - d2, d2 - d1)
         mean[j] = (f32(7) * (d2 + d3) - d1 - d4) * f32(1 / 12) + f32(0.5) * (right - left)
@@ -91,7 +105,8 @@ def _gradient(v: Array, start: int, stride: int, mean: Array, gap: Array) -> Non
 @loop
 def extend(v: Array, border: Array) -> None:
     for i in range(len(border)):
-        node, outwards = border[i, 0], border[i, 1]
+        node = border[i, 0]
+        outwards = border[i, 1]
         slope = v[node] - v[node - outwards]
         for ghost in range(1, GHOSTS + 1):
             v[node + ghost * outwards] = v[node] + f32(ghost) * slope
@@ -105,8 +120,10 @@ def stage(
 ) -> None:  # fmt: skip
     """An Euler step from `source`, averaged into `target`, of which a share is `kept`."""
     length = dt.shape[1]
-    mean, gap = np.empty((len(strides), length), f32), np.empty((len(strides), length), f32)
-    least, along = np.empty(length, f32), np.empty(length, f32)
+    mean = np.empty((len(strides), length), f32)
+    gap = np.empty((len(strides), length), f32)
+    least = np.empty(length, f32)
+    along = np.empty(length, f32)
     for run in range(first, stop):
         for i in range(len(strides)):
             _gradient(source, starts[run], strides[i], mean[i], gap[i])
@@ -119,7 +136,8 @@ def stage(
                     along[j] += rate * mean[i, j] + abs(rate) * gap[i, j]
             for j in range(length):
                 least[j] = min(least[j], along[j])
-        old, new = source[starts[run] :], target[starts[run] :]
+        old = source[starts[run] :]
+        new = target[starts[run] :]
         for j in range(length):
             stepped = old[j] + dt[run, j] * (least[j] - discount * old[j])
             stepped = new[j] + (f32(1) - kept) * (stepped - new[j]) if kept else stepped

@@ -24,7 +24,8 @@ CFL = 0.75
 NUDGE = 0.25
 # In changes of the constraint over a cell. The march has converged when the nodes in and near the
 # kernel move by less than this, but for a restless share of them.
-CONVERGED, RESTLESS = 0.02, 0.005
+CONVERGED = 0.02
+RESTLESS = 0.005
 # Steps for each node along the longest axis, after which a march without a horizon gives up.
 STEPS_PER_NODE = 100
 # Of a brisk speed. Slower rates than this are rounding, and must not be scaled up.
@@ -45,7 +46,9 @@ def solve(
     numerical diffusion would raise that constant without end. `at_most` pins it there.
     With a horizon, `watch` sees the margin each time that the horizon has grown by one move.
     """
-    grid, finite, layout = problem.grid, np.isfinite(problem.horizon), Layout(problem.grid)
+    grid = problem.grid
+    finite = np.isfinite(problem.horizon)
+    layout = Layout(problem.grid)
     # Single precision has room for the weights if the constraint changes by about 1 over a cell.
     unit = problem.range / min(max(grid.shape), 200)
     rates, floor = _coefficients(problem, controls, layout)
@@ -88,7 +91,8 @@ def solve(
             if watch and (step + 1) % per_move == 0:
                 watch(unscaled(value[layout.nodes]))
             progress(f"step {step + 1} of {steps}")
-        found, converged = value[layout.nodes], True
+        found = value[layout.nodes]
+        converged = True
     else:
         watched = np.inf if discount else 1.0
         found, converged = _settle(advance, value, layout.nodes, max(grid.shape), watched, progress)
@@ -108,14 +112,18 @@ def _settle(
     WENO's weights flicker for ever near a kink, so the steady state is a mean over a stretch of
     steps. Each stretch is half as long as all before it, which is long enough to show a slow rise.
     """
-    mean, done = value[nodes], 0
+    mean = value[nodes]
+    done = 0
     while done < STEPS_PER_NODE * across:
-        total, stretch = np.zeros(len(value)), max(across, done // 2)
+        total = np.zeros(len(value))
+        stretch = max(across, done // 2)
         for step in range(done, done + stretch):
             advance()
             total += value
             progress(f"step {step + 1}")
-        before, mean, done = mean, total[nodes] / stretch, done + stretch
+        before = mean
+        mean = total[nodes] / stretch
+        done = done + stretch
         moved = np.abs(mean - before)[np.minimum(mean, before) <= watched]
         if (moved > CONVERGED).sum() <= RESTLESS * len(moved):
             return mean, True
@@ -124,7 +132,8 @@ def _settle(
 
 def _coefficients(problem: Problem, controls: Array, layout: Layout) -> tuple[Array, Array]:
     """The rates, (runs, controls, axes, length), in units of a brisk speed; and the obstacle."""
-    grid, cells = problem.grid, problem.starts(None, NUDGE)
+    grid = problem.grid
+    cells = problem.starts(None, NUDGE)
     floor = np.fmin(problem.excess, problem.ceiling)
     border = np.flatnonzero(grid.border() & (floor <= 0))
     beyond = np.array([_beyond(problem, cells[:, border], control) for control in controls])

@@ -9,7 +9,8 @@ import numpy as np
 
 import epiframe as ef
 
-SHARE, POSITIVE = (0, 1), (0, None)
+SHARE = (0, 1)
+POSITIVE = (0, None)
 
 # Each parameter's long name, bounds and units.
 MEANINGS = {

@@ -25,7 +25,11 @@ def _reinfection(y: Any, p: Any) -> Any:
 
 def _tuberculosis() -> ef.Model:
     """Tuberculosis with relapse, and reinfection of the latently infected."""
-    x, y_, z, w, u = "uninfected", "infectious", "latent", "noninfectious", "recovered"
+    x = "uninfected"
+    y_ = "infectious"
+    z = "latent"
+    w = "noninfectious"
+    u = "recovered"
     long_names = {
         x: "uninfected",
         y_: "infectious cases",

@@ -35,7 +35,8 @@ def multiples(lags: int) -> np.ndarray:
 
 def first_pointers(jumps: Array, sums: Array, start: Array) -> Array:
     """For each sum, the first jump whose echo is not before the start."""
-    echoes, present = jumps + sums[:, None], np.arange(len(sums))[:, None] == 0
+    echoes = jumps + sums[:, None]
+    present = np.arange(len(sums))[:, None] == 0
     return jnp.sum((echoes < start) | present & (echoes == start), axis=1)
 
 

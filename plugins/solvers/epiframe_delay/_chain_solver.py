@@ -25,8 +25,11 @@ class LinearChain(ef.Solver):
     features = ("chains", "varying")
 
     def __init__(self, inner: ef.Solver, priority: float, summary: str) -> None:
-        self._inner, self.priority, self.__doc__ = inner, priority, summary
-        self.differentiable, self.stiff = inner.differentiable, inner.stiff
+        self._inner = inner
+        self.priority = priority
+        self.__doc__ = summary
+        self.differentiable = inner.differentiable
+        self.stiff = inner.stiff
 
     def accepts(self, system: ef.System) -> bool:
         return "chains" in system.features
@@ -39,7 +42,8 @@ class LinearChain(ef.Solver):
         return ef.Solution(**_fields(problem, found, delayed, jnp))
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
-        expanded, blocks = _expanded(problem), []
+        expanded = _expanded(problem)
+        blocks = []
         count, size = expanded.y0.shape
         rows = max(BLOCK_VALUES // (len(problem.times) * size), 1)
         for first in range(0, count, rows):

@@ -28,11 +28,14 @@ class Chain(NamedTuple):
 
 
 def chains(system: ef.System) -> list[Chain]:
-    found, element, place = [], 0, 0
+    found = []
+    element = 0
+    place = 0
     for number, (field, length) in enumerate(zip(system.delays, system.stages, strict=True)):
         size = math.prod(field.shape)
         if length is not None:
-            elements, places = slice(element, element + size), slice(place, place + length * size)
+            elements = slice(element, element + size)
+            places = slice(place, place + length * size)
             found.append(Chain(field.name, number, length, elements, places))
             place = places.stop
         element += size
@@ -83,7 +86,8 @@ class Equations:
         if not chains(self.system):
             return []
         sources = self.system.sources(t, y[: self.system.states.size], theta)
-        (means, decays), stages = self.system.lags(theta), y[self.rates.size :]
+        (means, decays) = self.system.lags(theta)
+        stages = y[self.rates.size :]
         return [
             (
                 chain,
@@ -101,7 +105,8 @@ class Equations:
         """All the delayed values: those of fixed lags from `lagged`, the rest from the chains."""
         delayed = jnp.zeros(self.system.delays.size) if lagged is None else lagged
         for chain, (stages, source, mean, _) in self._each_chain(t, y, theta):
-            before, after = delayed[: chain.elements.start], delayed[chain.elements.stop :]
+            before = delayed[: chain.elements.start]
+            after = delayed[chain.elements.stop :]
             delayed = jnp.concatenate([before, chain_output(stages, source, mean), after])
         return delayed
 

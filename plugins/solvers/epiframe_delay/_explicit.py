@@ -53,7 +53,9 @@ _BULGE = np.array(
         69997945 / 29380423,
     ]
 )
-_FIRST, _LAST, _WHOLE = np.eye(7)[0], np.eye(7)[6], np.append(TABLEAU.a_lower[-1], 0)
+_FIRST = np.eye(7)[0]
+_LAST = np.eye(7)[6]
+_WHOLE = np.append(TABLEAU.a_lower[-1], 0)
 DENSE = np.array(
     [
         _FIRST,

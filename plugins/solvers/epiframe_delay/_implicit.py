@@ -83,7 +83,8 @@ def attempt(run: Run, step: Step, guess: Array, scale: Scale) -> Attempt:
         return (count < 2) | (count < MOST_ITERATIONS) & (change > SETTLED)
 
     _, change, increments = jax.lax.while_loop(unsettled, iterate, (0, jnp.inf, increments))
-    y, quartic = step.y + increments[3], polynomial(increments)
+    y = step.y + increments[3]
+    quartic = polynomial(increments)
 
     at_checks = jax.tree.map(lambda a: a[4:], readings)
     missed = step.h * rates(at_checks, _ring.horner(quartic, CHECKS), quartic)

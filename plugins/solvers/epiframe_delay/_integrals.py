@@ -30,7 +30,8 @@ RESOLVED = 1e-9
 MOST_PANELS = 200_000
 # The share of the integral that may lie beyond the last panel: wanted, and tolerated where the
 # history ends first.
-NEGLIGIBLE, TOLERATED = 1e-13, 1e-9
+NEGLIGIBLE = 1e-13
+TOLERATED = 1e-9
 # In units of the kernel's own scale. A history that still outweighs it here is near overflow.
 OLDEST = 700.0
 
@@ -52,9 +53,12 @@ def integrals(
     """One run's stages, and for each chain the share of its integral that is unaccounted for."""
     means, decays = system.lags(theta)
     now = system.sources(start, initial, theta)
-    stages, remainders = [], []
+    stages = []
+    remainders = []
     for chain in chains(system):
-        mean, decay, source = means[chain.number], decays[chain.elements], now[chain.elements]
+        mean = means[chain.number]
+        decay = decays[chain.elements]
+        source = now[chain.elements]
         rate = stage_rate(chain.length, mean)
         if past.table is None and not reads_time(system, len(theta)):
             converges = rate + decay > 0

@@ -143,7 +143,8 @@ def _state(model: ef.Model, name: str, delay: ef.Delay) -> ef.State:
 
 def _infected(model: ef.Model) -> list[str]:
     """The stages of each source that depends on the infected, and is 0 without them."""
-    system, theta = model.system, np.nan_to_num(model.theta)
+    system = model.system
+    theta = np.nan_to_num(model.theta)
     if not system.infected.any():
         return []
     somewhere = np.clip(np.linspace(0.3, 0.7, system.states.size), system.states.lower, None)
@@ -151,7 +152,8 @@ def _infected(model: ef.Model) -> list[str]:
         np.asarray(system.sources(0.0, np.where(system.infected, value, somewhere), theta))
         for value in (0.0, np.nan)
     )
-    carries, names = (without == 0) & np.isnan(marked), []
+    carries = (without == 0) & np.isnan(marked)
+    names = []
     for chain in chains(system):
         if carries[chain.elements].all():
             names.append(chain.name)
@@ -164,7 +166,8 @@ def _infected(model: ef.Model) -> list[str]:
 
 def _schedules(past: ef.History, start: Any) -> np.ndarray:
     """The schedules' part of the parameter vector, with dates counted if a source needs them."""
-    model, theta = past.model, past.model.theta
+    model = past.model
+    theta = past.model.theta
     if np.isnan(theta).any() and reads_time(model.system, len(theta)):
         first = start if isinstance(start, numbers.Real) else np.datetime64(start, "s")
         theta = ef.Batch(model).problem([first, first + 1], history=past).theta[0]
@@ -173,14 +176,16 @@ def _schedules(past: ef.History, start: Any) -> np.ndarray:
 
 def _known_stages(past: ef.History, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The start and its stages, at parameters that are not traced."""
-    y, system = np.asarray(past.model.start(theta)), past.model.system
+    y = np.asarray(past.model.start(theta))
+    system = past.model.system
     return y, _stages.starts(system, past.start, past, theta[None], y[None], HISTORY_RTOL)[0]
 
 
 def _initial(past: ef.History, schedules: np.ndarray) -> Callable[[Any], Any]:
     def initial(p: Any) -> dict[str, Any]:
         # Only the history is closed over, because a system cannot be pickled for a cluster.
-        model, system = past.model, past.model.system
+        model = past.model
+        system = past.model.system
         parts = [*(p[field.name].ravel() for field in system.params), schedules]
         if all(map(_stages.is_known, parts)):
             y, stages = _known_stages(past, np.concatenate(parts))

@@ -23,7 +23,8 @@ from epiframe_delay._ring import Ring
 from epiframe_delay._table import Array, pick, put
 
 # Beside the statuses of a Solution.
-RUNNING, RING_FULL = -1, -2
+RUNNING = -1
+RING_FULL = -2
 
 ORDER = 5
 FIRST_STEP = 1e-5  # of the whole span; too small costs a few steps, too large a few rejections
@@ -31,7 +32,8 @@ FIRST_STEP = 1e-5  # of the whole span; too small costs a few steps, too large a
 WORTH_OVERLAP = 3.0
 # A run is handed to the implicit method once this many more steps were stiff than not, and the
 # steps still to come would cost more than the implicit method's far dearer ones.
-STIFF_RUN, STIFF_STEPS_TO_COME = 30, 20_000
+STIFF_RUN = 30
+STIFF_STEPS_TO_COME = 20_000
 # The last step's polynomial predicts the next, if that is at most this many times as long.
 MOST_EXTRAPOLATION = 5.0
 _SHIFT = np.array([[comb(j, i) for j in range(5)] for i in range(5)], float)
@@ -96,8 +98,10 @@ def march(
     jumps: Array,
 ) -> Outcome:
     """Solve one run."""
-    start, end = inputs.times[0], inputs.times[-1]
-    lags, discounts = equations.lags(theta), equations.discounts(theta)
+    start = inputs.times[0]
+    end = inputs.times[-1]
+    lags = equations.lags(theta)
+    discounts = equations.discounts(theta)
     states = initial[: equations.system.states.size]
     run = Run(equations, theta, lags, discounts, start, states, inputs.past, jumps, blur=None)
     sums = _explicit.combine(_breakpoints.multiples(len(lags)), lags[:, None])[:, 0]
@@ -139,13 +143,15 @@ def _advance(
     run: Run, settings: Settings, inputs: Inputs, sums: Array, atol: Array, loop: _Loop
 ) -> _Loop:
     """Attempt one step."""
-    end, lags = inputs.times[-1], len(run.lags)
+    end = inputs.times[-1]
+    lags = len(run.lags)
     reach = jnp.max(run.lags)
     reach = jnp.minimum(reach, end - run.start) if run.past.table is None else reach
     latest = jnp.abs(loop.t) + jnp.minimum(loop.h, end - loop.t) + reach
     run = run._replace(blur=jax.lax.stop_gradient(_table.resolution(run.start, latest)))
     ring = _ring.settled(loop.ring)
-    window, ahead = _ring.window(ring, loop.cursors), pick(run.jumps, loop.pointers)
+    window = _ring.window(ring, loop.cursors)
+    ahead = pick(run.jumps, loop.pointers)
     behind = pick(run.jumps, loop.pointers[: lags + 1] - 1)
     step = Step(loop.t, loop.h, loop.y, ring, loop.cursors, window, behind, ahead[: lags + 1])
     h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))

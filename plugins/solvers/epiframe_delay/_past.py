@@ -100,7 +100,8 @@ def recall(history: ef.History | None, reach: float) -> Past | None:
     """The past from the record that an earlier run left, if there is one and it is long enough."""
     if history is None or not {"breaks", "series"} <= history.memory.keys():
         return None
-    breaks, series = history.memory["breaks"], history.memory["series"]
+    breaks = history.memory["breaks"]
+    series = history.memory["series"]
     shape = len(breaks) - 1, _table.TERMS, history.model.system.delays.size
     first = history.start - reach
     if series.size != np.prod(shape) or breaks[0] > first + _table.resolution(first, history.start):
@@ -113,15 +114,19 @@ def record(problem: ef.Problem, past: Past, ring: Ring, reach: float) -> dict[st
 
     The sources are kept and not the states, because a later run may have other parameters.
     """
-    system, start, end = problem.system, problem.times[0], problem.times[-1]
+    system = problem.system
+    start = problem.times[0]
+    end = problem.times[-1]
     first = end - max(reach, 1e3 * _table.resolution(end, end - start))
-    count, capacity = int(ring.count), len(ring.rows)
+    count = int(ring.count)
+    capacity = len(ring.rows)
     rows = ring.rows[np.arange(max(count - capacity + 1, 0), count) % capacity]
     table = None if past.table is None else _table.unpadded(past.table)
 
     def sources(t: np.ndarray) -> np.ndarray:
         step = np.maximum(np.searchsorted(rows[:, 0], t, side="right") - 1, 0)
-        states, old = _ring.interpolate(rows[step], np.maximum(t, start)), t < start
+        states = _ring.interpolate(rows[step], np.maximum(t, start))
+        old = t < start
         states[old] = problem.y0[: system.states.size]
         if table is not None and past.sources is None:
             states[old] = np.where(past.held, states[old], _table.at(table, t[old]))

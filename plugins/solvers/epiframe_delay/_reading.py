@@ -112,7 +112,8 @@ def read_all(run: Run, step: Step, fractions: np.ndarray) -> Reading:
 
 def lagged(run: Run, reading: Reading, y: Array, quartic: Array) -> Array:
     """The lagged terms, where the state is `y` and `quartic` is the best guess at this step."""
-    y, quartic = y[: len(run.initial)], quartic[:, : len(run.initial)]
+    y = y[: len(run.initial)]
+    quartic = quartic[:, : len(run.initial)]
     own = _ring.horner(quartic, reading.lagged_fraction)
     states = jnp.where(reading.inside[:, None], own, reading.stored)
     # A short lag takes only its difference from the present from the guess. As the lag shrinks

@@ -76,7 +76,8 @@ def interpolate(rows: Array, t: Array) -> Array:
 
 def horner(quartic: Array, fraction: Array) -> Array:
     """The state at a `fraction` of a step, from coefficients in rising powers of that fraction."""
-    value, fraction = quartic[..., DEGREE, :], fraction[..., None]
+    value = quartic[..., DEGREE, :]
+    fraction = fraction[..., None]
     for power in reversed(range(DEGREE)):
         value = value * fraction + quartic[..., power, :]
     return value

@@ -56,7 +56,9 @@ def starts(
     if (kept := _recalled(system, history, thetas)) is not None:
         return np.tile(kept, (len(thetas), 1))
     needed = _reach(system, thetas)
-    past, reach, growth = _past.sample(history, needed, rtol), needed, 2.0
+    past = _past.sample(history, needed, rtol)
+    reach = needed
+    growth = 2.0
     while True:
         stages, remainders = map_runs(integrals, [system], [start, past], [thetas, initials])
         if history is None or past.table is None or (remainders <= NEGLIGIBLE).all():
@@ -65,7 +67,8 @@ def starts(
         if further <= reach or reach > needed * OLDEST / bulk(1):
             break
         try:
-            past, reach = _past.sample(history, further, rtol), further
+            past = _past.sample(history, further, rtol)
+            reach = further
         except ef.InputError:  # It overflows or is undefined back there, so go less far.
             if (growth := math.sqrt(growth)) < 1.1:
                 break
@@ -97,7 +100,8 @@ def _recalled(system: ef.System, history: ef.History | None, thetas: Array) -> n
     """The stages at which an earlier run ended, if it had the same kernels."""
     if history is None or not {"kernels", "stages"} <= history.memory.keys():
         return None
-    then, now = history.memory["kernels"], signature(system, thetas)
+    then = history.memory["kernels"]
+    now = signature(system, thetas)
     same = then.shape == now.shape[1:] and np.allclose(now, then, rtol=SAME_KERNEL, atol=0)
     whole = len(history.memory["stages"]) == chains(system)[-1].places.stop
     return history.memory["stages"] if same and whole else None
@@ -131,7 +135,9 @@ def traced_starts(
 
 def expand(problem: ef.Problem) -> tuple[Array, Array]:
     """The start and the absolute tolerances of a run or batch, with the stages appended."""
-    system, y0, atol = problem.system, problem.y0, problem.atol
+    system = problem.system
+    y0 = problem.y0
+    atol = problem.atol
     if not chains(system):
         return y0, atol
     size = system.states.size
@@ -139,7 +145,8 @@ def expand(problem: ef.Problem) -> tuple[Array, Array]:
     xp: Any = jnp if np.ndim(y0) == 1 else np
     stages = (traced_starts if xp is jnp else starts)(*arguments, problem.rtol)
     # Each stage is held as tightly, for its size, as the most tightly held state.
-    states, own = xp.abs(y0[..., :size]), xp.abs(stages)
+    states = xp.abs(y0[..., :size])
+    own = xp.abs(stages)
     largest = xp.max(states, axis=-1, keepdims=True)
     largest = xp.where(largest > 0, largest, xp.max(own, axis=-1, keepdims=True))
     largest = xp.where(largest > 0, largest, 1.0)

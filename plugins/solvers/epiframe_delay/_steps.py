@@ -19,9 +19,12 @@ from epiframe_delay._table import Array
 
 # How many steps may fall within the longest lag. A run that needs more is repeated with a larger
 # ring; a traced run cannot be, so it starts with one.
-CAPACITY, TRACED_CAPACITY, GROWTH = 2**12, 2**14, 16
+CAPACITY = 2**12
+TRACED_CAPACITY = 2**14
+GROWTH = 16
 # A chunk of runs is sized to keep its results in the processor's cache.
-CHUNK_VALUES, LARGEST_CHUNK = 200_000, 32
+CHUNK_VALUES = 200_000
+LARGEST_CHUNK = 32
 
 _march_one = compile_loop(march, static_argnums=(0, 1))
 
@@ -31,7 +34,9 @@ class MethodOfSteps(ef.Solver):
     features = ("lags", "chains", "varying")
 
     def __init__(self, priority: float, summary: str, stiff: bool = False) -> None:
-        self.priority, self.__doc__, self.stiff = priority, summary, stiff
+        self.priority = priority
+        self.__doc__ = summary
+        self.stiff = stiff
 
     def accepts(self, system: ef.System) -> bool:
         return "lags" in system.features
@@ -39,7 +44,9 @@ class MethodOfSteps(ef.Solver):
     def solve(self, problem: ef.Problem) -> ef.Solution:
         if not _past.is_traced(problem):
             return solve_as_batch(self, problem)
-        equations, history, past = Equations(problem.rates), problem.history, Past()
+        equations = Equations(problem.rates)
+        history = problem.history
+        past = Past()
         if history is not None:
             reach = float(_longest_lags(equations, history.model.theta[None])[0])
             past = _past.sample_generously(history, reach, problem.rtol)
@@ -58,7 +65,8 @@ class MethodOfSteps(ef.Solver):
         return _solution(problem, found._replace(status=status))
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
-        equations, count = Equations(problem.rates), len(problem.y0)
+        equations = Equations(problem.rates)
+        count = len(problem.y0)
         reach = float(_longest_lags(equations, problem.theta).max())
         past = _past.recall(problem.history, reach)
         past = past or _past.sample(problem.history, reach, problem.rtol)
@@ -66,7 +74,8 @@ class MethodOfSteps(ef.Solver):
         own = np.tile(_own_jumps(problem, past), (count, 1))
         jumps = np.sort(np.hstack([_jumps(problem.system, problem.theta), own]))
 
-        inputs, runs = _inputs(problem, past), (problem.theta, y0, atol, jumps)
+        inputs = _inputs(problem, past)
+        runs = (problem.theta, y0, atol, jumps)
         keep = problem.keep_memory and count == 1
         settings = Settings(self.stiff, CAPACITY, problem.keep_delayed, problem.keep_stages, keep)
         values = len(problem.times) * y0.shape[1]

@@ -60,9 +60,11 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], edges: Array, rtol: f
 
 def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, tolerance: float) -> Table:
     blur = resolution(edges[0], edges[-1])
-    lo, hi = edges[:-1], edges[1:]
+    lo = edges[:-1]
+    hi = edges[1:]
     room = MANY_PIECES + len(lo)
-    starts, kept = [], []
+    starts = []
+    kept = []
     floor: Array = None
     leniency = 1.0
     while len(lo):
@@ -86,9 +88,12 @@ def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, toleranc
         done = smooth | narrow
         starts.append(lo[done])
         kept.append(series[done])
-        room, leniency = room - done.sum(), min(2 * leniency, MOST_LENIENCY)
-        middle, floor = (lo + hi)[~done] / 2, np.tile(floor[~done], (2, 1))
-        lo, hi = np.concatenate([lo[~done], middle]), np.concatenate([middle, hi[~done]])
+        room = room - done.sum()
+        leniency = min(2 * leniency, MOST_LENIENCY)
+        middle = (lo + hi)[~done] / 2
+        floor = np.tile(floor[~done], (2, 1))
+        lo = np.concatenate([lo[~done], middle])
+        hi = np.concatenate([middle, hi[~done]])
     order = np.argsort(np.concatenate(starts))
     return Table(np.append(np.concatenate(starts)[order], edges[-1]), np.concatenate(kept)[order])
 
@@ -161,11 +166,13 @@ def locate(table: Table, t: Array) -> Array:
 
 def evaluate(table: Table, piece: Array, t: Array) -> Array:
     """The polynomials of `piece` at `t`, by Clenshaw's recurrence, with the width as last axis."""
-    lo, hi = pick(table.breaks, piece), pick(table.breaks, piece + 1)
+    lo = pick(table.breaks, piece)
+    hi = pick(table.breaks, piece + 1)
     # Rounding can put a time far outside a very narrow piece.
     x = ((2 * t - lo - hi) / (hi - lo)).clip(-1.001, 1.001)[..., None]
     series = pick(table.series, piece)
-    later, latest = 0.0, 0.0
+    later = 0.0
+    latest = 0.0
     for term in range(TERMS - 1, 0, -1):
         later, latest = series[..., term, :] + 2 * x * later - latest, later
     return series[..., 0, :] + x * later - latest

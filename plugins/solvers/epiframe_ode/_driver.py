@@ -20,7 +20,8 @@ _EPS = float(np.finfo(float).eps)
 # A step with h·|λ| above this is held back by stability, not by accuracy.
 _STABILITY_LIMITED = 1.5
 # After this many such steps, a run that would need this many more goes to a stiff solver.
-_STIFF_EVIDENCE, _STIFF_STEPS_LEFT = 200, 50_000
+_STIFF_EVIDENCE = 200
+_STIFF_STEPS_LEFT = 50_000
 
 
 class _State(NamedTuple):
@@ -44,10 +45,13 @@ def integrate(
     import diffrax
 
     solver = getattr(diffrax, method)()
-    tableau, order = solver.tableau, solver.order(None)
+    tableau = solver.tableau
+    order = solver.order(None)
     implicit = tableau.a_diagonal is not None
     rtol, max_step, max_steps, may_yield = controls
-    jumps, start, end = rates.system.jumps(theta), times[0], times[-1]
+    jumps = rates.system.jumps(theta)
+    start = times[0]
+    end = times[-1]
     rhs = jax.jit(lambda t, y: rates(t, y, theta))
 
     def attempt(s: _State, t_out: Any) -> _State:
@@ -55,7 +59,8 @@ def integrate(
         stop = jnp.minimum(jump, t_out if implicit else end)
         lands = s.t + 1.01 * s.h >= stop
         t = jnp.where(lands, stop, s.t + s.h)
-        h, latest = t - s.t, _beside(jnp.minimum(jump, 1e300), -1)
+        h = t - s.t
+        latest = _beside(jnp.minimum(jump, 1e300), -1)
 
         def f(c: Any, y: Any) -> Any:
             return rhs(jnp.minimum(s.t + c * h, latest), y)
@@ -98,7 +103,8 @@ def integrate(
 
     slope = rhs(_beside(start, 1), y0)
     h = lax.stop_gradient(jnp.minimum(_first_step(y0, slope, end - start), max_step))
-    increments, zero = jnp.zeros((len(tableau.c) + 1, len(y0))), jnp.zeros((), int)
+    increments = jnp.zeros((len(tableau.c) + 1, len(y0)))
+    zero = jnp.zeros((), int)
     first = _State(start, y0, slope, h, start, y0, increments, zero, zero, zero, jnp.zeros(len(y0)))
     last, y = lax.scan(output, first, times[1:])
     return jnp.concatenate([y0[None], y]), last.status, last.t, last.y, last.rebound

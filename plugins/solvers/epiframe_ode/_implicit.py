@@ -19,14 +19,16 @@ from jax import Array, lax
 from epiframe.numerics import factorised
 
 # Newton's corrections must fall to this share of the step's tolerance, or the step is retried.
-_NEWTON_TOLERANCE, _NEWTON_STEPS = 0.02, 8
+_NEWTON_TOLERANCE = 0.02
+_NEWTON_STEPS = 8
 
 
 def implicit_step(
     tableau: Any, f: Callable[..., Any], y: Array, slope: Array, h: Array, scale: Array
 ) -> tuple[Array, Array, Array, Array]:
     """What `explicit_step` gives; the error is infinite if Newton's method fails."""
-    count, gamma = len(tableau.c) + 1, float(tableau.a_diagonal[-1])
+    count = len(tableau.c) + 1
+    gamma = float(tableau.a_diagonal[-1])
     lower, predictor = (
         np.array([np.pad(row, (0, count - len(row))) for row in rows])
         for rows in (tableau.a_lower, tableau.a_predictor)

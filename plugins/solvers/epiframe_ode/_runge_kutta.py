@@ -9,7 +9,8 @@ from epiframe.numerics import compile_loop, map_runs
 from epiframe_ode._driver import integrate
 
 # A chunk of runs is sized to keep its results in the processor's cache.
-_CHUNK_VALUES, _LARGEST_CHUNK = 200_000, 64
+_CHUNK_VALUES = 200_000
+_LARGEST_CHUNK = 64
 
 _integrate_one = compile_loop(integrate, static_argnums=(0, 1))
 
@@ -25,7 +26,10 @@ class RungeKutta(ef.Solver):
     features = ("varying",)
 
     def __init__(self, method: str, priority: float, summary: str, stiff: bool = False) -> None:
-        self._method, self.priority, self.__doc__, self.stiff = method, priority, summary, stiff
+        self._method = method
+        self.priority = priority
+        self.__doc__ = summary
+        self.stiff = stiff
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         static, shared, run = self._arguments(problem)

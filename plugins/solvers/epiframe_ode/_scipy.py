@@ -23,11 +23,16 @@ class Lsoda(ef.Solver):
     def solve(self, problem: ef.Problem) -> ef.Solution:
         from scipy.integrate import LSODA
 
-        times, y, done, steps = problem.times, problem.y0, 1, 0
+        times = problem.times
+        y = problem.y0
+        done = 1
+        steps = 0
         path = np.full((len(times), len(y)), np.nan)
         path[0] = y
         floor = np.where(y > 0, 0, _SMALLEST_ATOL * (np.abs(y).max() or 1))
-        atol, trough, rebound = np.maximum(problem.atol, floor), problem.trough, np.zeros(len(y))
+        atol = np.maximum(problem.atol, floor)
+        trough = problem.trough
+        rebound = np.zeros(len(y))
         for start, stop in itertools.pairwise([times[0], *problem.jumps, times[-1]]):
             # Rates are read strictly inside the interval, on this side of a jump at either end.
             inside = np.nextafter(start, stop), np.nextafter(stop, start)
@@ -41,7 +46,9 @@ class Lsoda(ef.Solver):
                 max_step=problem.max_step,
             )
             while stepper.status == "running":
-                t, y, steps = stepper.t, stepper.y.copy(), steps + 1
+                t = stepper.t
+                y = stepper.y.copy()
+                steps = steps + 1
                 sunk = (rebound > 0) | (abs(y) < trough)
                 rebound = np.where(sunk, np.maximum(rebound, abs(y) + atol), 0)
                 with warnings.catch_warnings(action="ignore"):  # A failure shows in the status.
@@ -52,9 +59,7 @@ class Lsoda(ef.Solver):
                     return ef.Solution(path, ef.Solution.MAX_STEPS, t, y, rebound=rebound)
                 reached = np.searchsorted(times, stepper.t, side="right")
                 if reached > done:
-                    path[done:reached], done = (
-                        stepper.dense_output()(times[done:reached]).T,
-                        reached,
-                    )
+                    path[done:reached] = stepper.dense_output()(times[done:reached]).T
+                    done = reached
             y = stepper.y
         return ef.Solution(path, rebound=rebound)

@@ -56,7 +56,8 @@ def _start(fit: xr.Dataset, state: str) -> np.ndarray:
 
 
 def _warn_of_other_values(model: ef.Model, fit: xr.Dataset, applied: list[str]) -> None:
-    params, theta = model.system.params, np.array(model.theta)
+    params = model.system.params
+    theta = np.array(model.theta)
     for name, value in json.loads(fit.attrs["parameters"]).items():
         if name in params and np.asarray(value).dtype.kind in "if" and name not in model.varying:
             theta[params.index(name)] = value

@@ -15,7 +15,8 @@ class Box:
     """Bounds, with the model's own values as a hint of each unknown's scale."""
 
     def __init__(self, low: Array, high: Array, own: Array) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
         hint = np.where(np.isfinite(own) & (own != 0), np.abs(own), np.inf)
         knee = _LINEAR_SHARE * np.minimum(hint, high - low)
         self._knee = np.where(low > 0, _LINEAR_SHARE * low, knee)

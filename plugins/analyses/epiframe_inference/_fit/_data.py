@@ -34,7 +34,8 @@ class Observations(NamedTuple):
 
     def at(self, column: int, row: int) -> str:
         """A cell and its value, to open a message."""
-        name, value = self.columns[column], self.values[column, row]
+        name = self.columns[column]
+        value = self.values[column, row]
         return f"The column {name!r} holds {value:g} in the row for {_shown(self.times[row])}"
 
 

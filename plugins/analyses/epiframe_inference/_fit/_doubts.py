@@ -43,7 +43,8 @@ _NO_COUNT = 1e-6  # a mean at which one case would be a one-in-a-million event
 def rough(likelihood: Likelihood, place: Array, rtol: float) -> Mask:
     """Which unknowns, when nudged, move the means otherwise than their derivatives say."""
     means, slopes = likelihood.means(place)
-    floor, found = _GLOBAL_ERROR * rtol * np.linalg.norm(means, axis=1), []
+    floor = _GLOBAL_ERROR * rtol * np.linalg.norm(means, axis=1)
+    found = []
     for index, nudge in enumerate(np.where(place < 0.5, _NUDGE, -_NUDGE)):
         moved, later = likelihood.means(place + nudge * (np.arange(len(place)) == index))
         foretold = nudge * (slopes + later)[..., index] / 2
@@ -89,8 +90,10 @@ def check_series(
 ) -> None:
     """Warn of a fit that is plainly poor, or that a `finer` run of the solver would change."""
     for index, one in enumerate(series):
-        rows, name = ~np.isnan(one.seen), seen.columns[index]
-        values, mean = one.seen[rows], means[index, rows]
+        rows = ~np.isnan(one.seen)
+        name = seen.columns[index]
+        values = one.seen[rows]
+        mean = means[index, rows]
         score = one.noise.score(values, mean, spreads[index])
         flat = one.noise.score(values, np.full(len(values), values.mean()), one.spread)
         impossible = rows & (one.seen > 0) & (means[index] < _NO_COUNT)

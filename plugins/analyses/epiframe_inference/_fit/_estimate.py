@@ -64,7 +64,8 @@ def estimate_from(objective: Objective, searches: list[Found], level: float | No
 def _judged(
     objective: Objective, found: Found, searches: list[Found], level: float | None
 ) -> Estimate:
-    best, size = found.point, len(found.point.place)
+    best = found.point
+    size = len(found.point.place)
     tangled = confounded(best)
     ends = [(End(np.nan), End(np.nan))] * size
     rivalled = np.zeros(size, bool)
@@ -99,11 +100,13 @@ def _interval(
     objective: Objective, best: Point, rivals: list[Point], index: int, root: float
 ) -> tuple[tuple[End, End], bool]:
     """The interval round the best fit, stretched over any rival that lies outside it."""
-    ends, rivalled = [], False
+    ends = []
+    rivalled = False
     for side in (-1, 1):
         end = interval_end(objective, best, best, index, side, root)
         if beyond := [point for point in rivals if side * (point.place[index] - end.place) > 0]:
             farthest = beyond[np.argmax([side * point.place[index] for point in beyond])]
-            end, rivalled = interval_end(objective, best, farthest, index, side, root), True
+            end = interval_end(objective, best, farthest, index, side, root)
+            rivalled = True
         ends.append(end)
     return (ends[0], ends[1]), rivalled

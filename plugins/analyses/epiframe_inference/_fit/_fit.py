@@ -78,7 +78,8 @@ def fit(
         starts = whole_number("`starts`", starts, 1, _MOST_STARTS, remedy)
     batch = ef.Batch(model, initial=initial)
     model = batch.model
-    unknowns, quantities = read_unknowns(model, estimate), read_quantities(model.system, observe)
+    unknowns = read_unknowns(model, estimate)
+    quantities = read_quantities(model.system, observe)
     seen = read_observations(data, list(observe), start, table, model.time_unit)
     spreads = {"noise_sd": noise_sd, "dispersion": dispersion}
     incident = [quantity.incident for quantity in quantities]
@@ -98,7 +99,8 @@ def fit(
         raise _unsolvable(batch, problem, solver)
     found = estimate_from(likelihood, searches.ends, level)
 
-    values, curves = unknowns.box.values(found.best.place), bands(likelihood, found.best, level)
+    values = unknowns.box.values(found.best.place)
+    curves = bands(likelihood, found.best, level)
     rough = _doubts.rough(likelihood, found.best.place, predict.rtol)
     flags = _doubts.flags(found, rough, unknowns.names)
     finer = predict(values, max(_FINER * predict.rtol, _FINEST_RTOL))[0]

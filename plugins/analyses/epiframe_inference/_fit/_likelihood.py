@@ -60,10 +60,14 @@ class Likelihood:
     def __call__(self, place: Array) -> Point:
         """Solve the model once, and score it."""
         failed = Point(place, np.inf, place * np.nan, np.empty((0, len(place))), [])
-        cost, gradient, blocks, spreads = 0.0, np.zeros(len(place)), [], []
+        cost = 0.0
+        gradient = np.zeros(len(place))
+        blocks = []
+        spreads = []
         for series, mean, derivative in zip(self.series, *self.means(place), strict=True):
             rows = ~np.isnan(series.seen)
-            mean, derivative = mean[rows], derivative[rows]
+            mean = mean[rows]
+            derivative = derivative[rows]
             if not np.isfinite(mean @ mean):
                 return failed
             score = series.noise.score(series.seen[rows], mean, series.spread)

@@ -96,7 +96,9 @@ def read_quantities(system: ef.System, observe: Any) -> tuple[Quantity, ...]:
             "`observe` must map each column to a state, an output or a named flow, as in "
             f"{{'in_bed': 'I'}}, but is {observe!r:.80}."
         )
-    states, flows, outputs = system.states, system.flows, system.outputs
+    states = system.states
+    flows = system.flows
+    outputs = system.outputs
     # Later entries win, so a flow that shares a state's name does not hide it.
     kinds = [
         (flows, "cumulative_", states.size, False),

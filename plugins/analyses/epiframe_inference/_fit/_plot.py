@@ -24,7 +24,8 @@ def _panel(hv: Any, ds: xr.Dataset) -> Any:
     time = ds[plotting.named(ds, "observed").dims[0]]
     x = hv.Dimension("x", label=plotting.label(time))
     y = hv.Dimension("y", label=str(values("label")) or "value")
-    layers, shown = [], np.isfinite(values("fitted"))
+    layers = []
+    shown = np.isfinite(values("fitted"))
     for name, meaning, alpha in (("predicted", "prediction", 0.15), ("fitted", "confidence", 0.4)):
         band = [
             part[shown] for part in (time.values, values(f"{name}_lower"), values(f"{name}_upper"))

@@ -92,12 +92,15 @@ class Predictor:
         return self._inputs(values)[0][len(run.theta) :][: run.system.states.size]
 
     def _inputs(self, values: Array) -> tuple[Array, Array]:
-        run, seeds = self._problem, self._seeds
-        inputs, count = np.concatenate([run.theta, run.y0]), len(run.theta)
+        run = self._problem
+        seeds = self._seeds
+        inputs = np.concatenate([run.theta, run.y0])
+        count = len(run.theta)
         inputs[self._places] = values
         if self._start is not None:
             start, slopes = _start_and_slopes(self._start, run.system, inputs[:count], seeds)
-            states, seeds = slice(count, count + len(start)), seeds.copy()
+            states = slice(count, count + len(start))
+            seeds = seeds.copy()
             follows = ~seeds[:, states].any(axis=0)  # an estimated start replaces the function's
             inputs[states] = np.where(follows, start, inputs[states])
             seeds[:, states] = np.where(follows, slopes, seeds[:, states])
@@ -108,7 +111,8 @@ def _start_function(model: ef.Model) -> Callable[..., Any] | None:
     """A start that follows the parameters, in a form that is equal for equal models."""
     if not callable(model.arguments["initial"]):
         return None
-    params, ruled = model.system.params, [model.system.params.index(n) for n in model.varying]
+    params = model.system.params
+    ruled = [model.system.params.index(n) for n in model.varying]
 
     def start(t: Any, y: Any, p: Any) -> Any:
         theta = jnp.concatenate([jnp.ravel(p[field.name]) for field in params] or [jnp.zeros(0)])
@@ -146,7 +150,8 @@ def _kernel(
     rtol, max_steps, max_step, may_yield = controls
 
     def means(inputs: Any) -> tuple[Any, Any]:
-        theta, y0 = inputs[: -len(atol)], inputs[-len(atol) :]
+        theta = inputs[: -len(atol)]
+        y0 = inputs[-len(atol) :]
         problem = ef.Problem(
             structure.rates, times, y0, theta, rtol, atol, max_steps, max_step, may_yield=may_yield
         )
@@ -163,7 +168,8 @@ def _kernel(
 
 
 def _observed(structure: _Structure, problem: ef.Problem, solution: ef.Solution) -> Any:
-    system, path = problem.system, solution.y
+    system = problem.system
+    path = solution.y
     if any(quantity.place >= path.shape[1] for quantity in structure.quantities):
         states = path[:, : system.states.size]
         outputs = jax.vmap(system.output_values, (0, 0, None, 0))

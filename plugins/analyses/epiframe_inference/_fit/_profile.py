@@ -63,7 +63,9 @@ def interval_end(
     """Walk from `inner` towards one `side` (-1 or 1), to where the signed root reaches `root`."""
     free = np.arange(len(best.place)) != index
     face = float(side > 0)
-    last, outer, converged = inner, None, True
+    last = inner
+    outer = None
+    converged = True
     target = inner.place[index] + side * _first_stride(inner, free, root)
     for _ in range(_MAX_REFITS):
         near = inner.place[index]
@@ -78,7 +80,8 @@ def interval_end(
         if reached < root:
             inner = point
         else:
-            outer, converged = target, found.converged
+            outer = target
+            converged = found.converged
         if np.isfinite(reached):
             last = point
             slope = side * point.gradient[index]

@@ -34,7 +34,8 @@ def add_estimates(
     level: float | None,
 ) -> str:
     """Add the estimates and the verdict on the whole fit, and return the dim of the unknowns."""
-    box, dims = unknowns.box, [result.axis("parameter", unknowns.names, "parameter")]
+    box = unknowns.box
+    dims = [result.axis("parameter", unknowns.names, "parameter")]
     known = ~(found.confounded | found.open | found.rivalled)
     result.add("estimate", dims, box.values(found.best.place), "maximum-likelihood estimate")
     result.add("lower", dims, box.values(found.lower), "lower profile-likelihood limit")

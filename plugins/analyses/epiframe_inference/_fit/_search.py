@@ -21,7 +21,8 @@ Mask = NDArray[np.bool_]
 FINE_GAIN = 1e-8
 NEGLIGIBLE_GAIN = 1e-3
 MAX_STEPS = 200
-_POLISHED, _POLISHING_STEPS = 1e-14, 4
+_POLISHED = 1e-14
+_POLISHING_STEPS = 4
 _FIRST_RADIUS = 0.2  # of the box: a longer first step tends to leap over the valley
 _CHECK_RADIUS = 0.01
 _RESOLUTION = 1e-7  # of the box: the solver's error hides shorter steps
@@ -42,16 +43,20 @@ def minimise(
     if not np.isfinite(point.cost):
         return Found(point, False)
     free = np.ones(len(point.place), bool) if free is None else free
-    radius, information = _FIRST_RADIUS, point.information
-    learnt, trusted = np.zeros_like(information), False
+    radius = _FIRST_RADIUS
+    information = point.information
+    learnt = np.zeros_like(information)
+    trusted = False
     for _ in range(MAX_STEPS):
         curvature = information + learnt if trusted else information
         step = _feasible_step(point, curvature, free, radius)
         if _gain(point, curvature, step) < enough or radius < _RESOLUTION / 100:
             break
         place = _advance(point.place, step)
-        step, trial = place - point.place, objective(place)
-        gain, length = point.cost - trial.cost, float(np.linalg.norm(step))
+        step = place - point.place
+        trial = objective(place)
+        gain = point.cost - trial.cost
+        length = float(np.linalg.norm(step))
         promised = _gain(point, curvature, step)
         if promised < enough and gain > -enough:
             gain = promised  # a short way to a bound, too short to judge
@@ -73,7 +78,8 @@ def polish(objective: Objective, point: Point) -> Point:
 
     So near to it, the solver's error hides what a step gains, but not what is left to gain.
     """
-    free, curvature = np.ones(len(point.place), bool), point.information
+    free = np.ones(len(point.place), bool)
+    curvature = point.information
     step = _feasible_step(point, curvature, free, _CHECK_RADIUS)
     for _ in range(_POLISHING_STEPS):
         if not _POLISHED < (left := _gain(point, curvature, step)) < NEGLIGIBLE_GAIN:
@@ -119,7 +125,8 @@ def _learn(learnt: Array, step: Array, unexplained: Array) -> Array:
 
 def _feasible_step(point: Point, curvature: Array, free: Mask, radius: float) -> Array:
     """The step that holds each coordinate which would leave the box from its face."""
-    low, high = point.place <= 0, point.place >= 1
+    low = point.place <= 0
+    high = point.place >= 1
     if not (low | high).any():
         return _step(point.gradient, curvature, free, radius)
     free = free & ~(low & (point.gradient > 0) | high & (point.gradient < 0))
@@ -138,7 +145,8 @@ def _step(gradient: Array, curvature: Array, free: Mask, radius: float) -> Array
     values, vectors = np.linalg.eigh(curvature[free][:, free])
     slopes = gradient[free] @ vectors
     unit = max(np.abs(values).max(), np.abs(slopes).max())  # against overflow in the squares
-    values, slopes = np.maximum(np.abs(values) / unit, _ROUNDING), slopes / unit
+    values = np.maximum(np.abs(values) / unit, _ROUNDING)
+    slopes = slopes / unit
     parts = slopes / values
     while (length := float(parts @ parts) ** 0.5) > 1.1 * radius:
         values = values + (length / radius - 1) * length**2 / (parts @ (parts / values))

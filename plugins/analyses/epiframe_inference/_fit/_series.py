@@ -67,7 +67,8 @@ def _require_counts(seen: Observations, column: int, noise: str) -> None:
 
 def _since_row_before(seen: Observations, column: int) -> Array:
     """A flow's counts. The first row has no row before it, and counts from the start."""
-    values, steps = seen.values[column].copy(), np.diff(seen.clock).astype(float)
+    values = seen.values[column].copy()
+    steps = np.diff(seen.clock).astype(float)
     if seen.times[0] == seen.start:
         if abs(values[0]) > 0:
             ef.warn(

@@ -44,7 +44,8 @@ def search_from(objective: Objective, starts: list[Point]) -> Searches:
 
 def search_box(objective: Objective, own: Array, count: int, seed: int) -> Searches:
     """Rounds of `count` searches: from the model's `own` values, then from promising places."""
-    generator, found = np.random.default_rng(seed), search_from(objective, [objective(own)])
+    generator = np.random.default_rng(seed)
+    found = search_from(objective, [objective(own)])
     for rounds in range(1, _MAX_ROUNDS + 1 if count > 1 else 1):
         places = _latin_hypercube(_TRIED_PER_START * count, len(own), generator)
         tried = sorted(map(objective, places), key=lambda point: point.cost)

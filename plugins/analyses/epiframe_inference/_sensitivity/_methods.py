@@ -47,7 +47,8 @@ def local(result: ef.Result, runs: Runs, model: ef.Model, names: Sequence[str]) 
     derivative, error, smooth = map(np.array, zip(*map(slopes.__getitem__, inputs), strict=True))
     factor = values / centre if centre else np.full(len(values), np.nan)
     with np.errstate(invalid="ignore"):
-        elasticity, width = derivative * factor + 0.0, error * np.abs(factor)
+        elasticity = derivative * factor + 0.0
+        width = error * np.abs(factor)
     converged = smooth & (width <= _SURE * np.maximum(np.abs(elasticity), 1))
     if not centre:
         ef.warn("The result is 0 at the model's values, so it has no elasticity; see `derivative`.")
@@ -123,7 +124,8 @@ def sobol(
     """First-order and total indices, from the two halves of one Sobol sequence."""
     ef.sample(ranges, 1, "sobol", seed)  # checks the ranges under their own names
     twice = {f"{half}{k}": given for half in "ab" for k, given in enumerate(ranges.values())}
-    draws, size = ef.sample(twice, n, "sobol", seed), len(ranges)
+    draws = ef.sample(twice, n, "sobol", seed)
+    size = len(ranges)
     columns: dict[str, np.ndarray] = {}
     for k, key in enumerate(ranges):
         column = crossed(draws[f"a{k}"].values, draws[f"b{k}"].values, k, size)
@@ -151,7 +153,8 @@ def _add(result: ef.Result, name: str, dims: list[str], estimate: Estimate, titl
 def _summarise(result: ef.Result, runs: Runs, results: np.ndarray) -> None:
     if not np.isfinite(results).any():
         raise ef.ComputeError(f"No index can be computed. {runs.account()} {runs.reason}".strip())
-    title, units = runs.labels["long_name"], runs.labels.get("units", "")
+    title = runs.labels["long_name"]
+    units = runs.labels.get("units", "")
     result.add("mean", [], np.nanmean(results), f"mean of {title}", units)
     size = np.nanmax(np.abs(results)) or 1.0  # which keeps the squares in range
     deviation = size * np.nanstd(results / size)

@@ -24,7 +24,8 @@ def tornado(ds: xr.Dataset) -> Any:
     names, axis_label = _SHOWN[ds.attrs["method"]]
     ranking = plotting.named(ds, names[-1])
     order = np.argsort(np.nan_to_num(np.abs(ranking.values), nan=-1), kind="stable")[-_MOST_BARS:]
-    labels, height = ds[ranking.dims[0]].values[order], _BAND / len(names)
+    labels = ds[ranking.dims[0]].values[order]
+    height = _BAND / len(names)
     layers = []
     for k, name in enumerate(names):
         value, lower, upper = (

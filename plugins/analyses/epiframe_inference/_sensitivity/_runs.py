@@ -86,7 +86,8 @@ def _sensitivity(
     else:
         ds = ef.analyse(of, model, over=over, **options)
     words = plotting.named(ds, "status").values.astype(str)
-    ok, results = words == "ok", np.full(len(words), np.nan)
+    ok = words == "ok"
+    results = np.full(len(words), np.nan)
     reasons = [text.partition("The first: ")[2] for text in json.loads(ds.attrs["warnings"])]
     labels = {"long_name": _name(quantity)}
     if ok.any():
@@ -137,7 +138,8 @@ def _variable(ds: xr.Dataset, name: str) -> xr.DataArray:
 
 def _applied(function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: list[str]) -> Any:
     """A function of one run's result, for each run: all at once, if that gives the same."""
-    size, errors = ds.sizes[_DIM], []
+    size = ds.sizes[_DIM]
+    errors = []
     found = plotting.named(ds, "found") if "found" in ds.variables else None
     padded = found is not None and found.ndim == 2 and found.dims[0] == _DIM
     real = found.values.astype(bool) if found is not None and padded else np.ones((size, 1), bool)

@@ -65,7 +65,8 @@ def sensitivity(
     if not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
         raise ef.InputError(f"`confidence` must lie between 0 and 1, but is {confidence!r}.")
     passed = _options(of, options, more_options)
-    names, result = _names(model, ranges), ef.Result(model)
+    names = _names(model, ranges)
+    result = ef.Result(model)
     with tempfile.TemporaryDirectory(prefix="epiframe-sensitivity-") as scratch:
         if method == "local":
             if store is not None:
