@@ -10,12 +10,16 @@ from epiframe._numerics._memory import require_memory
 from epiframe._numerics._round_off import term_sizes
 from epiframe._numerics._runge_kutta import explicit_step, next_step_size
 from epiframe._numerics._scatter import scatter
+from epiframe._numerics._switch_times import beside
+from epiframe._numerics._switching import Switching
 from epiframe._numerics._threads import cores, in_threads
 from epiframe._numerics._unroll import unroll
 
 __all__ = [
     "Expression",
     "Steady",
+    "Switching",
+    "beside",
     "chain_rates",
     "compile_loop",
     "cores",

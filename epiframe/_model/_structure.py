@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from epiframe._model._declare import Flow, Schedule
-from epiframe._model._definition import ends
+from epiframe._model._definition import ends, title
 from epiframe._model._equations import Equations
 from epiframe._model._steady import Steady
-from epiframe._model._switches import LIBRARY_SWITCHES, Switch, find_switches
 from epiframe._model._totals import Conservation, Totals
 from epiframe._model._tracing import Frozen
-from epiframe._numerics._expression import Expression
+from epiframe._numerics._elements import of_numbers
+from epiframe._numerics._expression import Expression, fold
 from epiframe._numerics._reader import Reader
 from epiframe._numerics._sparsity import members, sets_of, sets_read
+from epiframe._numerics._switch_times import SwitchTimes
+from epiframe._numerics._switches import WHOLE_CALLS, Switch, find_switches
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -53,7 +55,7 @@ class Structure:
         sizes = equations.states.size, equations.rules.size, equations.delays.size
         shapes = [(), *((size,) for size in sizes)]
         self._inputs = [Expression("input", (), s, {"index": k}) for k, s in enumerate(shapes)]
-        reader = Reader(LIBRARY_SWITCHES)
+        reader = Reader(WHOLE_CALLS)
 
         def read(frozen: Frozen, inputs: slice = slice(None)) -> tuple[Any, Any]:
             return frozen.unflatten(reader.read(frozen.program, self._inputs[inputs]))
@@ -145,6 +147,14 @@ class Structure:
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
         """Where the rates, the flows or the delays' sources jump or bend, but for schedules."""
+        return self._switches(landmarks=False)
+
+    @cached_property
+    def _switch_times(self) -> SwitchTimes | None:
+        on_time = [s.expression for s in self._switches(landmarks=True) if not s.on_state]
+        return SwitchTimes(on_time, self._inputs[0], self._inputs[2]) if on_time else None
+
+    def _switches(self, landmarks: bool) -> tuple[Switch, ...]:
         t, y, _, delayed = self._inputs
         rules = self._equations.rules
         by_function = {
@@ -152,7 +162,23 @@ class Structure:
         }
         schedules = {self._named[name] for name in set(map(rules.owner, rules.given)) - by_function}
         roots = [self._rhs, self._flow_rates, self._sources]
-        return find_switches(roots, t, [y, delayed], schedules)
+        return find_switches(roots, t, [y, delayed], schedules, landmarks=landmarks)
+
+    def _undefined(self, *point: np.ndarray) -> str:
+        """Words for the flow and the term that are not finite at a point, such as ", in sqrt(I)"."""
+        titles = map(title, self._equations.definition.flows)
+        roots = dict(zip(self.flows, titles, strict=True)) or dict.fromkeys(self.rates.values(), "")
+        with np.errstate(all="ignore"):
+            values = fold(
+                roots, of_numbers, dict(zip(self._inputs, map(np.asarray, point), strict=True))
+            )
+        bad = {part for part, value in values.items() if not np.isfinite(value).all()}
+        for term, flow in roots.items():
+            if term in bad:
+                while inner := [part for part in term.operands if part in bad and part.operands]:
+                    term = inner[0]
+                return f", in the term {str(term):.200}" + f" of {flow}" * bool(flow)
+        return ""
 
     def conserved(self, theta: np.ndarray, absent: np.ndarray | None = None) -> Totals:
         """The weighted sums that never change, for each row of parameters `theta`.

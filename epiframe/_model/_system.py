@@ -19,9 +19,14 @@ from epiframe._model._steady import Steady
 from epiframe._model._structure import Programs, Structure
 from epiframe._model._tracing import Frozen, as_array, call
 from epiframe._model._varying import Rules
+from epiframe._numerics._compile import map_runs
+from epiframe._numerics._memory import require_memory
+from epiframe._numerics._switch_times import beside
 
 _INITIAL = "initial_"
 _STRUCTURES_KEPT = 32
+# Each length is a compilation, of this table and of the solver that reads it.
+_TABLE_LENGTHS = (63, 1023, 16_383, 262_143)
 
 
 class System:
@@ -120,9 +125,51 @@ class System:
         return self._programs.lags(theta)
 
     def jumps(self, theta: Any) -> jax.Array:
-        """The times, in no order, at which the rates jump or bend."""
+        """The times, in no order, of `Model(jumps=)` and of the schedules' keys."""
         declared = jnp.asarray(self._equations.definition.jumps, float)
         return jnp.concatenate([declared, *self._equations.rules.knots(theta)])
+
+    def next_jump(self, after: Any, end: Any, theta: Any) -> jax.Array:
+        """The first time past `after` at which the rates jump or bend; `inf` if none before `end`.
+
+        It is one of `jumps`, or where a switch on the time falls, or the middle of a pulse.
+        """
+        known = self.jumps(theta)
+        first = jnp.min(jnp.where(known > beside(after, 1), known, jnp.inf), initial=jnp.inf)
+        if self.autonomous or (switches := self.structure._switch_times) is None:
+            return first
+        found = switches.first(after, jnp.minimum(first, end), theta)
+        return jnp.where(found < first, found, first)
+
+    def jump_table(self, start: Any, end: Any, theta: Any, length: int) -> jax.Array:
+        """`jumps`, then up to `length` times of switches between `start` and `end`, then `inf`.
+
+        The last entry is finite only if there are more.
+        """
+        if self.autonomous or (switches := self.structure._switch_times) is None:
+            return jnp.append(self.jumps(theta), jnp.inf)
+
+        def following(t: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            t = jax.lax.cond(t < end, lambda: switches.first(t, end, theta), lambda: t + jnp.inf)
+            return t, t
+
+        times = jax.lax.scan(following, jnp.asarray(start, float), length=length + 1)[1]
+        return jnp.concatenate([self.jumps(theta), times])
+
+    def all_jumps(self, start: float, end: float, theta: np.ndarray) -> np.ndarray:
+        """`jump_table` for each row of `theta`, sorted, and as long as it need be."""
+        if self.autonomous or self.structure._switch_times is None:
+            return np.tile(np.sort(np.append(self.jumps(theta[0]), np.inf)), (len(theta), 1))
+        for length in _TABLE_LENGTHS:
+            require_memory(16.0 * length * len(theta), "The times of the switches", "Ask for less.")
+            shared = [float(start), float(end)]
+            table = map_runs(_jump_table, [self, length], shared, [theta])
+            if np.isinf(table[:, -1]).all():
+                return np.sort(table)
+        raise InputError(
+            f"The rates switch more than {length:,} times between t = {start:g} and {end:g}. "
+            "Shorten the run, or put their mean in place of what switches so fast."
+        )
 
     def function(self, function: Rate, what: str = "the function") -> Callable[..., jax.Array]:
         """A user's function of `(t, y, p)` in the flat form of `rhs`; hashable, like a system."""
@@ -217,6 +264,10 @@ class System:
                 f"{who} needs to know which terms of rhs are new infections. "
                 "Give Model(new_infections=...), a function like rhs."
             )
+
+
+def _jump_table(system: System, length: int, start: Any, end: Any, theta: Any) -> jax.Array:
+    return system.jump_table(start, end, theta, length)
 
 
 @lru_cache(maxsize=_STRUCTURES_KEPT)

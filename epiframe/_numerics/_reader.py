@@ -50,7 +50,8 @@ class Reader:
             raised = self._part("max", operands[:2], avals[0], jax.lax.max)
             return [self._part("min", [raised, operands[2]], avals[0], jax.lax.min)]
         if (program := called(equation)) is not None:
-            operation = str(equation.params.get("name", "")).strip("_")
+            name = equation.params.get("name") or program.jaxpr.debug_info.func_name
+            operation = str(name).strip("_")
             if operation not in self._whole:
                 return self._entered(operation, program, operands)
         options = tuple((key, _identity(value)) for key, value in equation.params.items())

@@ -1,6 +1,7 @@
 """Solve a batch of runs: choose the solver, retry what fails, and say why the rest failed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from epiframe._model._features import handled, in_words
 from epiframe._plugins import _registry
 from epiframe._solver._retry import REGROWN, Ends, retry
 from epiframe._solver._solver import Problem, Solution, Solver, takes
-from epiframe._solver._tolerances import ATOL_LEAST
+from epiframe._solver._tolerances import ATOL_LEAST, ATOL_SIGNED
+from epiframe._solver._undefined import undefined_rate
+
+_SIX_DIGITS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,11 @@ def candidates(problem: Problem, solver: str | Solver | None) -> dict[str, Solve
 def integrate(problem: Problem, solver: str | Solver | None = None, relax: bool = True) -> Paths:
     """Solve a batch. If `relax`, the absolute tolerances may be loosened where they cannot hold."""
     runs = _Runs(problem)
-    return runs.finish(retry(problem, candidates(problem, solver), runs.attempt, relax))
+    solvers = candidates(problem, solver)
+    ends = retry(problem, solvers, runs.attempt, relax)
+    if relax:
+        runs.refine(ends, solvers)
+    return runs.finish(ends)
 
 
 class _Runs:
@@ -85,10 +93,35 @@ class _Runs:
         self.used[name] = None
         return found
 
+    def refine(self, ends: Ends, solvers: dict[str, Solver]) -> None:
+        """Solve again where a state that began at 0 stays too small for the atol that it was given.
+
+        That came from the other states' starts, which may be in far larger units.
+        """
+        atol = ends.problem.atol
+        lowest, highest = self._range
+        size = np.fmax(highest, -lowest)
+        coarse = (self.problem.y0 == 0) & (size > 0) & (self.problem.rtol * size < atol)
+        coarse &= (atol == self.problem.atol) & (atol <= 2 * ATOL_SIGNED * ends.scale())
+        rows = np.flatnonzero(coarse.any(axis=1) & (ends.status == Solution.OK))
+        if not len(rows):
+            return
+        finer = np.where(coarse, (ATOL_SIGNED * size).clip(ATOL_LEAST), atol)[rows]
+        again = _Runs(replace(ends.problem.take(rows), atol=finer))
+        solved = retry(again.problem, solvers, again.attempt, False).status == Solution.OK
+        for name in ("y", "delayed", "stages")[: 2 + (self.stages is not None)]:
+            getattr(self, name)[rows[solved]] = getattr(again, name)[solved]
+        self.memory = again.memory if solved.all() else self.memory
+        del self._range
+
+    @cached_property
+    def _range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.y.min(axis=1), self.y.max(axis=1)
+
     def finish(self, ends: Ends) -> Paths:
+        given = self.problem.atol
         self.problem = ends.problem
-        lowest = self.y.min(axis=1)
-        highest = self.y.max(axis=1)
+        lowest, highest = self._range
         failed = (ends.status != Solution.OK) | ~np.isfinite(lowest + highest).all(axis=1)
         words = np.full(len(failed), "ok", "U16")
         first = ""
@@ -102,6 +135,7 @@ class _Runs:
         if self.stages is not None:
             self.stages[failed] = np.nan
         self._check_bounds(lowest, highest)
+        self._check_loosened(given, np.fmax(highest, -lowest))
         self._check_troughs(lowest, lost & ~failed[:, None])
         return Paths(self.y, self.delayed, words, first, tuple(self.used), self.stages, self.memory)
 
@@ -129,21 +163,28 @@ class _Runs:
         if status == Solution.MAX_STEPS:
             return "max_steps", (
                 f"The solver ran out of steps at t = {t:.6g}. The equations may be stiff (use "
-                "solver=None), or switch back and forth on a state; or raise max_steps= or rtol=."
+                "solver=None), or switch ever faster; or raise max_steps= or rtol=."
             )
         if status != Solution.STALLED:
             return "failed", self.reasons.get(row, "The solver failed.")
-        if not problem.system.delays.size and np.isfinite(t):
-            rates = np.asarray(problem.rhs(t, y))[: len(names)]
-            if bad := [names[k] for k in np.flatnonzero(~np.isfinite(rates))]:
-                return "not_finite", (
-                    f"The rate of {', '.join(bad)} is NaN or infinite at t = {t:.6g}. Look for a "
-                    "division by zero, or a root or logarithm of a negative number."
-                )
+        if np.isfinite(t) and (fault := undefined_rate(problem, t, y)):
+            return "not_finite", fault
         return "stalled", (
-            f"The solver cannot get past t = {t:.6g}: the solution blows up there, or the rates "
-            "become NaN or jump. Declare a jump in time with Model(jumps=...)."
+            f"The solver cannot get past t = {t:.6g}: the solution blows up there, or changes "
+            "faster than the time can resolve."
         )
+
+    def _check_loosened(self, given: np.ndarray, size: np.ndarray) -> None:
+        states = self.problem.system.states
+        atol = self.problem.atol
+        coarse = ((atol > given) & (size > 0) & (atol > _SIX_DIGITS * size))[:, : states.size]
+        if coarse.any():
+            row, k = np.argwhere(coarse)[0]
+            warn(
+                f"The run could only be solved with an absolute tolerance of {atol[row, k]:.1g} "
+                f"for {states.names[k]}, which stays below {size[row, k]:.1g}, so it has fewer "
+                "than six digits. Give atol= for that state."
+            )
 
     def _check_bounds(self, lowest: np.ndarray, highest: np.ndarray) -> None:
         states = self.problem.system.states
@@ -172,7 +213,8 @@ class _Runs:
             rows = np.flatnonzero(suspect[:, k])
             path = self.y[rows, :, k]
             atol = problem.atol[rows, k, None]
-            sunk = np.logical_or.accumulate(np.abs(path) < atol, axis=1)
+            # Exactly 0 is a state that a switch has emptied.
+            sunk = np.logical_or.accumulate((np.abs(path) < atol) & (path != 0), axis=1)
             lost[rows, k] |= (sunk & (np.abs(path) > REGROWN * atol)).any(axis=1)
         if lost.any():
             row, k = np.argwhere(lost)[0]

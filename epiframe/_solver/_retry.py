@@ -49,6 +49,15 @@ class Ends:
         largest = np.abs(self.problem.y0).max(axis=1, keepdims=True)
         return np.where(largest > 0, largest, 1)
 
+    def relaxed(self, faint_only: bool) -> np.ndarray:
+        """Absolute tolerances that floating point can meet, each for the state's own size."""
+        reached = np.abs(np.nan_to_num(self.y_stop))
+        own = np.maximum(np.abs(self.problem.y0), reached)
+        faint = reached <= ATOL_RELAXED * np.where(self.problem.y0 != 0, own, self.scale())
+        stalled = (self.status == Solution.STALLED)[:, None]
+        looser = ATOL_RELAXED * np.where(faint & (self.problem.y0 == 0), self.scale(), own)
+        return np.where(faint & stalled, looser, 0) if faint_only else looser
+
     def blown(self) -> np.ndarray:
         """The runs that stalled on their way to infinity; no other solver would do better."""
         stalled = self.status == Solution.STALLED
@@ -82,10 +91,13 @@ def retry(
             run(np.flatnonzero(lost.any(axis=1)))
         if (ends.status == Solution.OK).all():
             break
-        stuck = np.isin(ends.status, (Solution.STALLED, Solution.MAX_STEPS)) & ~ends.blown()
-        if relax and len(rows := np.flatnonzero(stuck)):
+        # The states that are as good as 0 where a run stopped come first, then all of them.
+        for faint_only in (True, False) if relax else ():
+            stuck = np.isin(ends.status, (Solution.STALLED, Solution.MAX_STEPS)) & ~ends.blown()
+            looser = ends.relaxed(faint_only)
+            rows = np.flatnonzero(stuck & (looser > atol).any(axis=1))
             strict = atol[rows]
-            atol[rows] = np.maximum(strict, ATOL_RELAXED * ends.scale()[rows])
+            atol[rows] = np.maximum(strict, looser[rows])
             run(rows)
             failed = ends.status[rows] != Solution.OK
             atol[rows[failed]] = strict[failed]

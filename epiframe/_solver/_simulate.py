@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from epiframe._errors import InputError, recording
+from epiframe._errors import InputError, recording, warn
 from epiframe._model._batch import SWEEP_INSTEAD
 from epiframe._model._layout import Field
 from epiframe._model._model import Model
@@ -103,6 +103,7 @@ def simulate(
         if system.outputs.size:
             runs = paths.y[..., :size], problem.theta, paths.delayed
             outputs = map_runs(_outputs, [system], [problem.times], runs)
+            _check_outputs(system, times, outputs, paths.status == "ok")
             outputs[paths.status != "ok"] = np.nan
             result.add_outputs(dims, outputs)
         result._add_layout(system.flows, "flow", dims, paths.y[..., size:], "cumulative_{}")
@@ -115,6 +116,19 @@ def simulate(
     options = {"solver": ", ".join(paths.solvers), "rtol": problem.rtol, "atol": atol}
     options |= {} if history is None else {"history": history}
     return stamp(ds, batch.model, "simulate", options, warnings)
+
+
+def _check_outputs(
+    system: System, times: np.ndarray, outputs: np.ndarray, solved: np.ndarray
+) -> None:
+    undefined = (np.isnan(outputs) & solved[:, None, None]).any(axis=0)
+    for field in system.outputs:
+        own = undefined[:, system.outputs.index(field.name).ravel()].any(axis=1)
+        if own.any():
+            warn(
+                f"The output {field.name!r} is NaN at {own.sum()} of the times, first at "
+                f"{times[own.argmax()]}. Look for 0/0, or a root or logarithm of a negative number."
+            )
 
 
 def _chains(system: System) -> list[tuple[Field, int]]:

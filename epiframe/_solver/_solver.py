@@ -91,8 +91,10 @@ class Problem:
 
     @property
     def jumps(self) -> np.ndarray:
-        """The times inside one run, in order, at which the rates jump or bend."""
-        jumps = np.unique(self.system.jumps(self.theta))
+        """The times inside one run, in order, of each `System.next_jump`."""
+        jumps = np.unique(
+            self.system.all_jumps(self.times[0], self.times[-1], np.asarray(self.theta)[None])
+        )
         return jumps[(jumps > self.times[0]) & (jumps < self.times[-1])]
 
     def rhs(self, t: Any, y: Any, delayed: Any = None) -> jax.Array:

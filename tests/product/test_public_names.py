@@ -13,9 +13,9 @@ PUBLIC = {
         analyse hookimpl load model plot read_table sample save simulate sweep warn
     """,
     "epiframe.numerics": """
-        Expression Steady chain_rates compile_loop cores explicit_step factorised in_threads
-        map_runs next_step_size read_bounds require_memory scatter solve_linear term_sizes unroll
-        whole_number
+        Expression Steady Switching beside chain_rates compile_loop cores explicit_step factorised
+        in_threads map_runs next_step_size read_bounds require_memory scatter solve_linear
+        term_sizes unroll whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",

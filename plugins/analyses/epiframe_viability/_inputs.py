@@ -115,6 +115,7 @@ def read_controls(model: ef.Model, controls: Any) -> Controls:
             what,
             given,
             shape=places.shape,
+            finite=False,
             strict=False,
             remedy="Give (low, high), the lower first.",
         )

@@ -6,17 +6,19 @@ derivative, except that a step onto a breakpoint moves with it.
 
 from __future__ import annotations
 
+from functools import partial
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import next_step_size
+from epiframe.numerics import Switching, next_step_size
 from epiframe_delay import _breakpoints, _explicit, _implicit, _reading, _ring, _table
 from epiframe_delay._equations import Equations
+from epiframe_delay._explicit import Attempt
 from epiframe_delay._past import Past
 from epiframe_delay._reading import Run, Step
 from epiframe_delay._ring import Ring
@@ -86,6 +88,7 @@ class _Loop(NamedTuple):
     attempts: Array
     stiff_run: Array
     status: Array
+    modes: Any  # of the switches on the state
 
 
 def march(
@@ -103,7 +106,12 @@ def march(
     lags = equations.lags(theta)
     discounts = equations.discounts(theta)
     states = initial[: equations.system.states.size]
-    run = Run(equations, theta, lags, discounts, start, states, inputs.past, jumps, blur=None)
+    switching = None
+    if any(switch.on_state for switch in equations.system.structure.switches):
+        switching = Switching.of(equations, len(initial), len(theta), len(discounts))
+    run = Run(
+        equations, theta, lags, discounts, start, states, inputs.past, jumps, None, switching, None
+    )
     sums = _explicit.combine(_breakpoints.multiples(len(lags)), lags[:, None])[:, 0]
 
     # Only a traced run can fail these: any other has been refused with a message.
@@ -128,7 +136,13 @@ def march(
         attempts=jnp.array(0),
         stiff_run=jnp.array(0),
         status=status.astype(int),
+        modes=None,
     )
+    if switching:
+        first = _reading.point_at(
+            *_opened(run, inputs, loop), loop.last.at[0].set(initial), jnp.zeros(())
+        )
+        loop = loop._replace(modes=switching.start(*first))
     loop = jax.lax.while_loop(
         lambda loop: loop.status == RUNNING,
         lambda loop: _advance(run, settings, inputs, sums, atol, loop),
@@ -139,23 +153,44 @@ def march(
     return Outcome(y, delayed, stages, loop.status, loop.t, loop.y, ring)
 
 
+def _opened(run: Run, inputs: Inputs, loop: _Loop) -> tuple[Run, Step]:
+    """The run as it stands, and its next step at the length that error control asks for."""
+    end = inputs.times[-1]
+    reach = jnp.max(run.lags)
+    reach = jnp.minimum(reach, end - run.start) if run.past.table is None else reach
+    latest = jnp.abs(loop.t) + jnp.minimum(loop.h, end - loop.t) + reach
+    blur = jax.lax.stop_gradient(_table.resolution(run.start, latest))
+    ring = _ring.settled(loop.ring)
+    window = _ring.window(ring, loop.cursors)
+    pointers = loop.pointers[: len(run.lags) + 1]
+    around = pick(run.jumps, pointers - 1), pick(run.jumps, pointers)
+    step = Step(loop.t, loop.h, loop.y, ring, loop.cursors, window, *around)
+    return run._replace(blur=blur, modes=loop.modes), step
+
+
+def _reviewed(
+    run: Run, step: Step, attempt: Attempt, tolerance: Array, accepted: Array
+) -> tuple[Array, Any, Array]:
+    """What `Switching.review` says of a step."""
+    switching: Any = run.switching
+    at = partial(_reading.point_at, run, step, attempt.quartic)
+    return jax.lax.cond(
+        accepted,
+        lambda: switching.review(run.modes, at, step.h, tolerance, 8 * run.blur),
+        lambda: (jnp.ones(()), run.modes, step.y),
+    )
+
+
 def _advance(
     run: Run, settings: Settings, inputs: Inputs, sums: Array, atol: Array, loop: _Loop
 ) -> _Loop:
     """Attempt one step."""
     end = inputs.times[-1]
     lags = len(run.lags)
-    reach = jnp.max(run.lags)
-    reach = jnp.minimum(reach, end - run.start) if run.past.table is None else reach
-    latest = jnp.abs(loop.t) + jnp.minimum(loop.h, end - loop.t) + reach
-    run = run._replace(blur=jax.lax.stop_gradient(_table.resolution(run.start, latest)))
-    ring = _ring.settled(loop.ring)
-    window = _ring.window(ring, loop.cursors)
-    ahead = pick(run.jumps, loop.pointers)
-    behind = pick(run.jumps, loop.pointers[: lags + 1] - 1)
-    step = Step(loop.t, loop.h, loop.y, ring, loop.cursors, window, behind, ahead[: lags + 1])
+    run, step = _opened(run, inputs, loop)
+    atol = jnp.maximum(atol, loop.modes.floor) if run.switching else atol
     h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))
-    echoes = ahead + sums
+    echoes = pick(run.jumps, loop.pointers) + sums
     first = jnp.argmin(echoes)
     echo = pick(echoes, first)
     final = echo >= end - run.blur
@@ -172,18 +207,23 @@ def _advance(
     error = jnp.where(jnp.all(jnp.isfinite(attempt.quartic)), attempt.error, jnp.inf)
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     accepted = error <= 1
-    finished = accepted & lands & final
-
     next_h = next_step_size(step.h, loop.h, error, ORDER)
+    if run.switching:
+        share, modes, y = _reviewed(run, step, attempt, scale(attempt.y), accepted)
+        cut = jax.lax.stop_gradient(jnp.where(share > 0, share * step.h, loop.h))
+        next_h = jnp.where(share < 1, cut, next_h)
+        accepted &= share == 1
+        loop = loop._replace(modes=modes, y=y)
+    finished = accepted & lands & final
 
     t = jnp.where(accepted, loop.t + step.h, loop.t)
     until = jnp.where(finished, jnp.inf, t)
     written, outputs = _write(run, settings, inputs.times, step, attempt.quartic, until, loop)
     stored = accepted & (step.h > run.blur)
     quartic = attempt.quartic[:, : len(run.initial)]
-    ring = _ring.append(ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
+    ring = _ring.append(step.ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
     passed = _breakpoints.passed(loop.pointers, echoes, first, t + run.blur, lags)
-    cursors = _ring.locate(loop.cursors, window, t + run.blur - run.lags)
+    cursors = _ring.locate(loop.cursors, step.window, t + run.blur - run.lags)
     stiff_run = jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN)
 
     full = _ring.is_full(ring, cursors)
@@ -211,6 +251,7 @@ def _advance(
         attempts=loop.attempts + 1,
         stiff_run=stiff_run,
         status=status,
+        modes=loop.modes,
     )
 
 
@@ -254,11 +295,8 @@ def _write(
         fraction = (pick(times, index) - step.t) / jnp.maximum(step.h, run.blur)
         row = _ring.horner(quartic, fraction)
         if settings.keep_delayed:
-            reading = _reading.read(run, step, fraction)
-            lagged = _reading.lagged(run, reading, row, quartic)
-            row = jnp.concatenate(
-                [run.equations.delayed(reading.time, row, run.theta, lagged), row]
-            )
+            delayed = run.equations.delayed(*_reading.point_at(run, step, quartic, fraction))
+            row = jnp.concatenate([delayed, row])
         return index + 1, put(outputs, index, row[: outputs.shape[1]])
 
     def due(carry: tuple[Array, Array]) -> Array:

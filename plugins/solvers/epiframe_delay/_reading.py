@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epiframe.numerics import Switching
 from epiframe_delay import _ring
 from epiframe_delay._equations import Equations
 from epiframe_delay._past import Past
@@ -33,6 +34,8 @@ class Run(NamedTuple):
     past: Past
     jumps: Array
     blur: Array
+    switching: Switching | None
+    modes: Any
 
 
 class Step(NamedTuple):
@@ -128,7 +131,15 @@ def lagged(run: Run, reading: Reading, y: Array, quartic: Array) -> Array:
 
 
 def rate(run: Run, reading: Reading, y: Array, quartic: Array) -> Array:
-    return run.equations(reading.time, y, run.theta, lagged(run, reading, y, quartic))
+    point = reading.time, y, run.theta, lagged(run, reading, y, quartic)
+    return run.switching.rates(run.modes, *point) if run.switching else run.equations(*point)
+
+
+def point_at(run: Run, step: Step, quartic: Array, fraction: Array) -> tuple[Array, ...]:
+    """What the equations take at a `fraction` of a step whose dense output is `quartic`."""
+    reading = read(run, step, fraction)
+    y = _ring.horner(quartic, fraction)
+    return reading.time, y, run.theta, lagged(run, reading, y, quartic)
 
 
 def with_value(x: Array, value: Array) -> Array:

@@ -22,6 +22,8 @@ from epiframe_delay._table import Array
 CAPACITY = 2**12
 TRACED_CAPACITY = 2**14
 GROWTH = 16
+# The switches on the time that a traced run has room for.
+TRACED_JUMPS = 255
 # A chunk of runs is sized to keep its results in the processor's cache.
 CHUNK_VALUES = 200_000
 LARGEST_CHUNK = 32
@@ -51,17 +53,21 @@ class MethodOfSteps(ef.Solver):
             reach = float(_longest_lags(equations, history.model.theta[None])[0])
             past = _past.sample_generously(history, reach, problem.rtol)
         y0, atol = _stages.expand(problem)
-        jumps = jnp.concatenate([problem.system.jumps(problem.theta), _own_jumps(problem, past)])
+        oldest = problem.times[0] - jnp.max(equations.lags(problem.theta))
+        table = problem.system.jump_table(oldest, problem.times[-1], problem.theta, TRACED_JUMPS)
+        jumps = jnp.concatenate([table, _own_jumps(problem, past)])
         # Sorting by rank, because a call to XLA's sort would keep the caller's loop from fusing.
         index = np.arange(len(jumps))
         before = (jumps < jumps[:, None]) | (jumps == jumps[:, None]) & (index < index[:, None])
-        jumps = jnp.zeros_like(jumps).at[jnp.sum(before, axis=1)].set(jumps)
+        jumps = jnp.sum(jnp.where(jnp.sum(before, axis=1) == index[:, None], jumps, 0), axis=1)
         settings = Settings(
             self.stiff, TRACED_CAPACITY, problem.keep_delayed, problem.keep_stages, False
         )
         run = problem.theta, y0, atol, jumps
         found = _march_one(equations, settings, _inputs(problem, past), *run)
-        status = jnp.where(found.status == RING_FULL, ef.Solution.FAILED, found.status)
+        status = jnp.where(
+            (found.status == RING_FULL) | jnp.isfinite(table[-1]), ef.Solution.FAILED, found.status
+        )
         return _solution(problem, found._replace(status=status))
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
@@ -72,7 +78,8 @@ class MethodOfSteps(ef.Solver):
         past = past or _past.sample(problem.history, reach, problem.rtol)
         y0, atol = _stages.expand(problem)
         own = np.tile(_own_jumps(problem, past), (count, 1))
-        jumps = np.sort(np.hstack([_jumps(problem.system, problem.theta), own]))
+        table = problem.system.all_jumps(problem.times[0] - reach, problem.times[-1], problem.theta)
+        jumps = np.sort(np.hstack([table, own]))
 
         inputs = _inputs(problem, past)
         runs = (problem.theta, y0, atol, jumps)
@@ -113,11 +120,6 @@ def _longest_lags(equations: Equations, thetas: np.ndarray) -> np.ndarray:
     with jax.ensure_compile_time_eval():
         means = np.asarray(_stages.kernels(equations.system, thetas)[0])
     return means[:, equations.fixed].max(axis=1)
-
-
-def _jumps(system: ef.System, thetas: np.ndarray) -> np.ndarray:
-    """The model's jumps in each run. A schedule's times are the same in all of them."""
-    return np.tile(np.asarray(system.jumps(thetas[0])), (len(thetas), 1))
 
 
 def _own_jumps(problem: ef.Problem, past: Past) -> Array:

@@ -5,13 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import epiframe as ef
+from epiframe.numerics import Switching
 
 # A derivative needs a bound on the steps when it is compiled, and each factor of 16 in that bound
 # makes it slower.
 _MOST_DIFFERENTIATED_STEPS = 16**4 - 1
+_MOST_TRACED_JUMPS = 1023
+# As a share of the span: switches on the state are reached to within this, and then moved onto.
+_BLUR = 1e-11
 # A step this short, as a share of the time, cannot be told from none.
 _SHORTEST_STEP = 1e-15
 # As a share of the span. diffrax's own choice divides by `atol`, which here may be all but 0.
@@ -32,7 +37,12 @@ class Diffrax(ef.Solver):
             known = not isinstance(steps, jax.core.Tracer)
             steps = min(steps, _MOST_DIFFERENTIATED_STEPS) if known else _MOST_DIFFERENTIATED_STEPS
         run = problem.times, problem.y0, problem.theta, problem.rtol, problem.atol, problem.max_step
-        return ef.Solution(*_solve(problem.rates, int(steps), traced, *run))
+        span = problem.times[0], problem.times[-1]
+        if traced:
+            jumps = problem.system.jump_table(*span, problem.theta, _MOST_TRACED_JUMPS)
+        else:
+            jumps = problem.system.all_jumps(*span, np.asarray(problem.theta)[None])[0]
+        return ef.Solution(*_solve(problem.rates, int(steps), traced, *run, jumps))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -46,6 +56,7 @@ def _solve(
     rtol: Array,
     atol: Array,
     max_step: Array,
+    jumps: Array,
 ) -> tuple[Array, Array, Array, Array]:
     import diffrax
 
@@ -58,11 +69,21 @@ def _solve(
         force_dtmin=False,
         norm=lambda errors: jnp.max(jnp.abs(errors)),
     )
-    if (jumps := rates.system.jumps(theta)).size:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(jumps))
+    if len(jumps) > 1:
+        inside = jnp.where(jumps < times[-1], jumps, times[-1] + span)
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(inside))
+
+    def field(t: Any, y: Array, theta: Array) -> Array:
+        return rates(t, y, theta)
+
+    solver: Any = diffrax.Tsit5()
+    if switching := Switching.of(rates, len(y0), len(theta)):
+        from epiframe_ode._diffrax_switches import Switched
+
+        solver = Switched(switching, rtol, atol, jax.lax.stop_gradient(_BLUR * span))
     found = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, theta: rates(t, y, theta)),
-        diffrax.Tsit5(),
+        diffrax.ODETerm(field),
+        solver,
         times[0],
         times[-1],
         jax.lax.stop_gradient(_FIRST_STEP * span),
@@ -81,6 +102,7 @@ def _solve(
     }
     reached: Any = [found.result == result for result in outcomes.values()]
     status = jnp.select(reached, list(outcomes), ef.Solution.STALLED)
+    status = jnp.where(jnp.isfinite(jumps[-1]), ef.Solution.FAILED, status)
     ts: Any = found.ts
     ys: Any = found.ys
     return jnp.where(jnp.isfinite(ys[0]), ys[0], jnp.nan), status, ts[1][0], ys[1][0]

@@ -6,7 +6,7 @@ import numpy as np
 
 import epiframe as ef
 from epiframe.numerics import compile_loop, map_runs
-from epiframe_ode._driver import integrate
+from epiframe_ode._driver import Controls, integrate
 
 # A chunk of runs is sized to keep its results in the processor's cache.
 _CHUNK_VALUES = 200_000
@@ -44,6 +44,6 @@ class RungeKutta(ef.Solver):
         return ef.Solution(y.swapaxes(1, 2), status, t_stop, y_stop, rebound=rebound)
 
     def _arguments(self, problem: ef.Problem) -> tuple[Any, Any, Any]:
-        controls = (problem.rtol, problem.max_step, problem.max_steps, problem.may_yield)
+        controls = Controls(problem.rtol, problem.max_step, problem.max_steps, problem.may_yield)
         run = problem.y0, problem.theta, problem.atol, problem.trough
         return (self._method, problem.rates), (problem.times, controls), run

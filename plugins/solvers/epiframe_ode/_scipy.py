@@ -1,16 +1,28 @@
-"""SciPy's LSODA, which shares no code with the compiled solvers and so can check them."""
+"""SciPy's LSODA (Petzold, SIAM J. Sci. Stat. Comput. 4, 1983), as a check on the others."""
 
-import itertools
 import warnings
+from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
 
 import epiframe as ef
+from epiframe.numerics import Switching, beside
 
 _EPS = float(np.finfo(float).eps)
 # For a state at 0, LSODA picks its first step and its difference Jacobian from atol, and fails if
 # that is far less.
 _SMALLEST_ATOL = 1e-30
+# LSODA refuses a stretch of time that is within a few roundings of none.
+_SHORTEST = 100 * _EPS
+_FIRST_STEP = 1e5 * _EPS
+# Its dense output is a polynomial of degree 12 at most, which compiled code reads as a series.
+_NODES = chebyshev.chebpts2(13)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, 12))
 
 
 class Lsoda(ef.Solver):
@@ -21,45 +33,126 @@ class Lsoda(ef.Solver):
     features = ("varying",)
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
+        run = _Run(problem)
+        for stop in [*problem.jumps, problem.times[-1]]:
+            # Rates are read strictly inside the interval, on this side of a jump at either end.
+            inside = beside(run.t, 1), beside(stop, -1)
+            while stop - run.t > _SHORTEST * abs(stop):
+                if (status := run.until(stop, inside)) != ef.Solution.OK:
+                    return ef.Solution(run.path, status, run.t, run.y, rebound=run.rebound)
+            reached = int(np.searchsorted(problem.times, stop, side="right"))
+            run.path[run.done : reached] = run.y
+            run.done = reached
+        return ef.Solution(run.path, rebound=run.rebound)
+
+
+class _Run:
+    def __init__(self, problem: ef.Problem) -> None:
+        self.problem = problem
+        self.t = problem.times[0]
+        self.y = y = problem.y0
+        self.path = np.full((len(problem.times), len(y)), np.nan)
+        self.path[0] = y
+        self.done = 1
+        self.steps = 0
+        self.aim = np.inf
+        self.rebound = np.zeros(len(y))
+        self.atol = np.maximum(problem.atol, (y <= 0) * _SMALLEST_ATOL * (np.abs(y).max() or 1))
+        self.switching = Switching.of(problem.rates, len(y), len(problem.theta))
+        self.modes: Any = self.switching and self.switching.start(
+            beside(self.t, 1), y, problem.theta
+        )
+
+    def until(self, stop: float, inside: tuple[float, float]) -> int:
+        """Go on to `stop`, or to the next switch on the state."""
         from scipy.integrate import LSODA
 
-        times = problem.times
-        y = problem.y0
-        done = 1
-        steps = 0
-        path = np.full((len(times), len(y)), np.nan)
-        path[0] = y
-        floor = np.where(y > 0, 0, _SMALLEST_ATOL * (np.abs(y).max() or 1))
-        atol = np.maximum(problem.atol, floor)
-        trough = problem.trough
-        rebound = np.zeros(len(y))
-        for start, stop in itertools.pairwise([times[0], *problem.jumps, times[-1]]):
-            # Rates are read strictly inside the interval, on this side of a jump at either end.
-            inside = np.nextafter(start, stop), np.nextafter(stop, start)
-            stepper = LSODA(
-                lambda t, y, inside=inside: np.asarray(problem.rhs(np.clip(t, *inside), y)),
-                start,
-                y,
-                stop,
-                rtol=max(problem.rtol, 100 * _EPS),
-                atol=atol,
-                max_step=problem.max_step,
-            )
-            while stepper.status == "running":
-                t = stepper.t
-                y = stepper.y.copy()
-                steps = steps + 1
-                sunk = (rebound > 0) | (abs(y) < trough)
-                rebound = np.where(sunk, np.maximum(rebound, abs(y) + atol), 0)
-                with warnings.catch_warnings(action="ignore"):  # A failure shows in the status.
-                    stepper.step()
-                if stepper.status == "failed" or stepper.t <= t or not np.isfinite(stepper.y).all():
-                    return ef.Solution(path, ef.Solution.STALLED, t, y, rebound=rebound)
-                if steps > problem.max_steps:
-                    return ef.Solution(path, ef.Solution.MAX_STEPS, t, y, rebound=rebound)
-                reached = np.searchsorted(times, stepper.t, side="right")
-                if reached > done:
-                    path[done:reached] = stepper.dense_output()(times[done:reached]).T
-                    done = reached
-            y = stepper.y
-        return ef.Solution(path, rebound=rebound)
+        problem = self.problem
+
+        def rates(t: float, y: np.ndarray) -> np.ndarray:
+            t = np.clip(t, *inside)
+            if self.switching is None:
+                return np.asarray(problem.rhs(t, y))
+            return np.asarray(_rates(self.switching, self.modes, t, y, problem.theta))
+
+        floor = np.asarray(self.modes.floor) if self.switching else 0.0
+        atol = np.maximum(self.atol, floor)
+        rtol = max(problem.rtol, 100 * _EPS)
+        # LSODA's own choice follows a state at 0 down to a step that the time cannot resolve.
+        first = _FIRST_STEP * abs(self.t) or None
+        stop, self.aim = min(stop, self.aim), np.inf
+        first = first and min(first, stop - self.t)
+        stepper = LSODA(
+            rates, self.t, self.y, stop, first, max_step=problem.max_step, rtol=rtol, atol=atol
+        )
+        while stepper.status == "running":
+            self.steps += 1
+            sunk = ((self.rebound > 0) | (abs(self.y) < problem.trough)) & (floor == 0)
+            self.rebound = np.where(sunk, np.maximum(self.rebound, abs(self.y) + atol), 0)
+            with warnings.catch_warnings(action="ignore"):  # A failure shows in the status.
+                stepper.step()
+            if (
+                stepper.status == "failed"
+                or stepper.t <= self.t
+                or not np.isfinite(stepper.y).all()
+            ):
+                return ef.Solution.STALLED
+            if self.steps > problem.max_steps:
+                return ef.Solution.MAX_STEPS
+            if not self._take(stepper, inside, atol):
+                break
+        return ef.Solution.OK
+
+    def _take(self, stepper: Any, inside: tuple[float, float], atol: np.ndarray) -> bool:
+        """Take the step, unless it passes a switch; and say which."""
+        t = stepper.t
+        y = stepper.y.copy()
+        if self.switching:
+            h = t - self.t
+            series = _FIT @ (stepper.dense_output()(self.t + h * (1 + _NODES) / 2).T - self.y)
+            tolerance = atol + self.problem.rtol * np.maximum(abs(self.y), abs(y))
+            step = self.t, self.y, h, series, inside, tolerance, self.problem.theta
+            share, self.modes, before = _review(self.switching, self.modes, *step)
+            if share < 1:
+                self.y = np.array(before)
+                self.aim = self.t + float(share) * h if share else np.inf
+                return False
+        reached = int(np.searchsorted(self.problem.times, t, side="right"))
+        if reached > self.done:
+            self.path[self.done : reached] = stepper.dense_output()(
+                self.problem.times[self.done : reached]
+            ).T
+            self.done = reached
+        self.t = t
+        self.y = y
+        return True
+
+
+@partial(jax.jit, static_argnums=0)
+def _rates(switching: Switching, modes: Any, *point: Array) -> Array:
+    return switching.rates(modes, *point)
+
+
+@partial(jax.jit, static_argnums=0)
+def _review(
+    switching: Switching,
+    modes: Any,
+    t: Array,
+    y: Array,
+    h: Array,
+    series: Array,
+    inside: tuple[Array, Array],
+    tolerance: Array,
+    theta: Array,
+) -> tuple[Array, Any, Array]:
+    def change(share: Any) -> Array:
+        x = 2 * share - 1
+        later = latest = jnp.zeros_like(y)
+        for term in series[:0:-1]:
+            later, latest = term + 2 * x * later - latest, later
+        return x * later - latest
+
+    def at(share: Array) -> tuple[Array, Array, Array]:
+        return jnp.clip(t + share * h, *inside), y + (change(share) - change(0.0)), theta
+
+    return switching.review(modes, at, h, tolerance, 2 * _SHORTEST * abs(t + h))

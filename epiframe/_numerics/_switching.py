@@ -1,0 +1,298 @@
+"""Switches on the state, for any solver that takes steps: located, crossed, or slid along.
+
+A step sees each switch locked on one side, so that its rates are smooth, and the levels are then
+watched along its dense output (Park and Barton, ACM Trans. Model. Comput. Simul. 6, 1996). A step
+that passes an edge is cut short there. Where both sides lead back to an edge the path slides along
+it, at the mixture of their rates that keeps it there (Filippov, Differential Equations with
+Discontinuous Righthand Sides, 1988).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epiframe._numerics._levels import Levels
+from epiframe._numerics._linear import solve_linear
+from epiframe._numerics._scatter import scatter
+
+_EPS = float(np.finfo(float).eps)
+# Values that differ by this share are one but for rounding.
+_ROUNDING = 32 * _EPS
+_NODES = np.linspace(0, 1, 9)
+_BISECTIONS = 44
+# A switch is moved onto its edge by a straight line for at most this share of a step.
+_LONGEST_SHIFT = 1e-4
+# A slide ends once the weight of one side is this far below 0.
+_WEIGHT_TOLERANCE = 1e-8
+# A sliding path that is this many tolerances off its edge has been left behind by a jump of it.
+_DRIFT = 1e3
+# So has any other that starts a step this many tolerances past an edge.
+_STALE = 4
+
+Point = tuple[Array, ...]
+"""The time, the state, and whatever else the rates take."""
+
+
+class Modes(NamedTuple):
+    """On which side of each switch a path is."""
+
+    cells: Array
+    sliding: Array
+    """Along the lower edge of the cell."""
+    resting: Array
+    """On an edge since the start, where the switch has its own value."""
+    anchors: Array
+    """The level at which a slide began."""
+    floor: Array
+    """For each state that a switch has emptied, the absolute tolerance that rounding leaves it."""
+
+
+class Switching:
+    """The switches on the state in `rates(t, y, theta, ...)`. Make one with `Switching.of`.
+
+    A solver calls `start`, takes each step with `rates`, and has `review` judge it.
+    """
+
+    def __init__(self, levels: Levels) -> None:
+        self._levels = levels
+        self._locked = np.flatnonzero(levels.locked)
+
+    @staticmethod
+    def of(rates: Callable[..., Array], *sizes: int) -> "Switching | None":
+        """For hashable `rates` of a time and vectors of these `sizes`; None without a switch."""
+        return _switching(rates, sizes)
+
+    def start(self, *point: Array) -> Modes:
+        """The modes at the start of a path."""
+        found = self._levels(None, None, *lax.stop_gradient(point))
+        nowhere = np.zeros(len(found.cells), bool)
+        on_edge = found.levels == jnp.where(self._levels.stairs, jnp.round(found.levels), 0)
+        return Modes(
+            found.cells, jnp.asarray(nowhere), on_edge, found.levels, jnp.zeros_like(point[1])
+        )
+
+    def rates(self, modes: Modes, *point: Array) -> Array:
+        """The rates with each switch in its mode."""
+        return self._motion(modes, point)[0]
+
+    def review(
+        self,
+        modes: Modes,
+        at: Callable[[Array], Point],
+        h: Array,
+        tolerance: Array,
+        blur: Any = 0.0,
+    ) -> tuple[Array, Modes, Array]:
+        """Judge a step of length `h` whose error was within `tolerance`, one for each state.
+
+        `at(share)` gives the arguments of the rates along the step. Times closer than `blur`, or
+        than rounding, count as one.
+
+        Returns:
+            A share, and the modes and the state that hold at the step's start. With 1 the step
+            stands. With 0 a switch was passed at its start, so take it again. Otherwise take that
+            share of it.
+        """
+        h, tolerance = lax.stop_gradient((h, tolerance))
+        first, last = at(jnp.zeros(())), lax.stop_gradient(at(jnp.ones(())))
+        blur = lax.stop_gradient(jnp.maximum(blur, _ROUNDING * abs(first[0])))
+        band, drift = self._bands(modes, lax.stop_gradient(first), last, tolerance, blur / h)
+
+        def margins(share: Array) -> Array:
+            found = self._margins(lax.stop_gradient(modes), lax.stop_gradient(at(share)))
+            return jnp.where(drift, -1.0, found).ravel()
+
+        # The nodes and then the dip, in one loop: each further call of `margins` is compiled anew.
+        def probe(table: Array, row: Array) -> tuple[Array, Array]:
+            share = jnp.where(row < len(_NODES), row * _NODES[1], _deepest_dip(table[:-1]))
+            return lax.dynamic_update_index_in_dim(table, margins(share), row, 0), share
+
+        rows = jnp.arange(len(_NODES) + 1)
+        table, shares = lax.scan(probe, jnp.zeros((len(rows), len(band))), rows)
+        beyond = table < -band
+
+        def passed() -> tuple[Array, Modes, Array]:
+            share, edge, farthest = _first_root(margins, shares, table, beyond)
+            slopes = lax.stop_gradient(jax.jvp(at, (jnp.zeros(()),), (1 / h,))[1])
+            stale = table[0, edge] < -_STALE * band[edge]
+            crossed, y, inward = self._crossed(modes, edge, stale, first, slopes, h, blur)
+            now = stale | ((farthest <= band[edge]) & ~inward) | (share * h <= blur)
+            after = jax.tree.map(lambda a, b: jnp.where(now, a, b), (crossed, y), (modes, first[1]))
+            return jnp.where(now, 0.0, jnp.minimum(share, 1 - _ROUNDING)), *after
+
+        return lax.cond(beyond.any() & (h > blur), passed, lambda: (jnp.ones(()), modes, first[1]))
+
+    def _motion(self, modes: Modes, point: Point) -> tuple[Array, Array]:
+        """The rates, and for each switch that is slid along, the weight of its lower side."""
+        plain = self._levels(modes.cells, modes.resting, *point).rates
+        none = jnp.zeros(len(modes.cells))
+        if not len(self._locked):
+            return plain, none
+
+        def slide() -> tuple[Array, Array]:
+            count = len(self._locked)  # The locked switches come first.
+            lowered = modes.cells - jnp.eye(count, len(none))
+            changes = jax.vmap(lambda cells: self._levels(cells, modes.resting, *point).rates)(
+                lowered
+            )
+            on = modes.sliding[:count]
+            changes = jnp.where(on[:, None], changes - plain, 0)
+            drift = self._speeds(modes, point, 1.0, plain)[:count]
+            response = jax.vmap(lambda change: self._speeds(modes, point, 0.0, change)[:count])(
+                changes
+            )
+            matrix = jnp.where(on & on[:, None], response.T, jnp.eye(count))
+            weights = solve_linear(matrix, jnp.where(on, -drift, 0))
+            weights = jnp.where(jnp.isfinite(weights), weights, 0)
+            parts = weights[:, None] * changes
+            rates = plain + parts.sum(axis=0)
+            cancelled = abs(rates) < _ROUNDING * abs(parts).sum(axis=0)
+            return jnp.where(cancelled, 0, rates), jnp.concatenate([weights, none[count:]])
+
+        return lax.cond(modes.sliding.any(), slide, lambda: (plain, none))
+
+    def _speeds(
+        self, modes: Modes, point: Point, clock: float, rates: Array, others: Sequence[Array] = ()
+    ) -> Array:
+        """How fast the levels move, if the time, the state and the other arguments move so."""
+        slopes = jnp.full((), clock), rates, *others
+        rest = point[len(slopes) :]
+
+        def levels(*moving: Array) -> Array:
+            return self._levels(modes.cells, modes.resting, *moving, *rest).levels
+
+        return jax.jvp(levels, tuple(map(jnp.asarray, point[: len(slopes)])), slopes)[1]
+
+    def _edges(self, modes: Modes) -> Array:
+        """The lower and the upper edge of each cell, as two rows."""
+        edges = modes.cells + np.array([[0], [1]])
+        return jnp.where(self._levels.stairs | (edges == 0), edges, np.array([[-np.inf], [np.inf]]))
+
+    def _margins(self, modes: Modes, point: Point) -> Array:
+        """How far the path is from leaving downwards and upwards, as two rows."""
+        levels = self._levels(modes.cells, modes.resting, *point).levels
+        weights = self._motion(modes, point)[1]
+        sliding = jnp.stack([1 - weights, weights]) + 2 * _WEIGHT_TOLERANCE
+        return jnp.where(
+            modes.sliding, sliding, (levels - self._edges(modes)) * np.array([[1], [-1]])
+        )
+
+    def _bands(
+        self, modes: Modes, first: Point, last: Point, tolerance: Array, blur: Array
+    ) -> tuple[Array, Array]:
+        """How well each margin is known; and the slides that are off their edge, by direction."""
+        modes = lax.stop_gradient(modes)
+        shaken = first[1] + tolerance * (0.5 + scatter(1, len(tolerance))[0])
+        here, aside, there = (
+            self._levels(modes.cells, modes.resting, *point)
+            for point in (first, (first[0], shaken, *first[2:]), last)
+        )
+        band = abs(aside.levels - here.levels) + blur * abs(there.levels - here.levels)
+        band = jnp.nan_to_num(band + _ROUNDING * here.sizes, posinf=0)
+        drift = modes.sliding & (
+            (here.levels - modes.anchors) * np.array([[-1], [1]]) > _DRIFT * band
+        )
+        return jnp.tile(jnp.where(modes.sliding, _WEIGHT_TOLERANCE, band), 2), drift
+
+    def _crossed(
+        self,
+        modes: Modes,
+        edge: Array,
+        stale: Array,
+        point: Point,
+        slopes: Point,
+        h: Array,
+        blur: Array,
+    ) -> tuple[Modes, Array, Array]:
+        """The modes and the state past an edge, and whether the path is in fact moving off it."""
+        count = len(modes.cells)
+        k = edge % count
+        own = np.arange(count) == k
+        side = jnp.where(edge < count, -1.0, 1.0)
+        t, y, *rest = point
+        found = self._levels(modes.cells, modes.resting, *point)
+        _, before, *others = slopes
+        speed = lax.stop_gradient(self._speeds(modes, point, 1.0, before, others)[k])
+        was_sliding = modes.sliding[k]
+
+        # Moving the switch onto its edge also gives the derivative that its time brings.
+        gap = self._edges(modes).ravel()[edge] - found.levels[k]
+        glides = (side * speed > 0) & (abs(gap) <= abs(speed) * (_LONGEST_SHIFT * h + 2 * blur))
+        glides &= ~was_sliding
+        shift = jnp.where(glides, gap, 0) / jnp.where(glides, speed, 1)
+        moved = y + shift * before
+        emptied = glides & (before != 0) & (abs(moved) <= _ROUNDING * abs(y))
+        moved -= lax.stop_gradient(jnp.where(emptied, moved, 0))
+        there = t + lax.stop_gradient(shift), moved, *rest
+
+        jumped = stale & ~glides & ~was_sliding
+        cell = modes.cells[k] + jnp.where(was_sliding, jnp.minimum(side, 0), side)
+        cell = jnp.where(jumped & self._levels.stairs @ own, found.cells[k], cell)
+        beyond = Modes(
+            cells=jnp.where(own, cell, modes.cells),
+            sliding=modes.sliding & ~own,
+            resting=modes.resting & ~own,
+            anchors=lax.stop_gradient(
+                jnp.where(own, found.levels[k] + shift * speed, modes.anchors)
+            ),
+            floor=lax.stop_gradient(
+                jnp.maximum(modes.floor, emptied * _ROUNDING * abs(h * before))
+            ),
+        )
+        after = self.rates(beyond, *there)
+        later = lax.stop_gradient(self._speeds(beyond, there, 1.0, after, others)[k])
+        back = side * later < 0
+        slides = own & self._levels.locked & back & ~jumped & ~was_sliding
+        beyond = beyond._replace(
+            cells=beyond.cells + (slides & (side < 0)), sliding=beyond.sliding | slides
+        )
+        weight = jnp.where(slides.any() & glides, later / (later - speed), 0)
+        onward = jnp.where(emptied & slides.any(), 0, after + weight * (before - after))
+        return beyond, moved - shift * onward, (side * speed < 0) & ~was_sliding
+
+
+@lru_cache(maxsize=32)
+def _switching(rates: Callable[..., Array], sizes: tuple[int, ...]) -> Switching | None:
+    levels = Levels(rates, sizes)
+    return Switching(levels) if len(levels.stairs) else None
+
+
+def _deepest_dip(table: Array) -> Array:
+    """Where, between the nodes, a parabola says that a margin comes nearest to passing 0."""
+    before, middle, after = table[:-2], table[1:-1], table[2:]
+    bend = before - 2 * middle + after
+    offset = (before - after) / (2 * bend)
+    depth = jnp.where(
+        (bend > 0) & (abs(offset) <= 1), middle / bend - offset**2 / 2, jnp.inf
+    ).ravel()
+    best = jnp.argmin(jnp.where(jnp.isnan(depth), jnp.inf, depth))
+    share = (_NODES[1:-1, None] + offset * _NODES[1]).ravel()[best]
+    return jnp.where(jnp.isfinite(depth[best]), share, 1.0)
+
+
+def _first_root(
+    margins: Callable[[Array], Array], shares: Array, table: Array, beyond: Array
+) -> tuple[Array, Array, Array]:
+    """The share of the step at which an edge is first reached, that edge, and its widest margin."""
+    row = jnp.argmin(jnp.where(beyond.any(axis=1), shares, jnp.inf))
+    zero = jnp.where(beyond[row], jnp.minimum(table[0], 0), -jnp.inf)
+    inside = (shares < shares[row]) & ~(table < zero).any(axis=1)
+
+    def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, edge, widest = bracket
+        middle = (low + high) / 2
+        found = margins(middle)
+        past = found < zero
+        if_past = low, middle, jnp.argmax(past), widest
+        if_not = middle, high, edge, jnp.maximum(widest, found)
+        return jax.tree.map(lambda a, b: jnp.where(past.any(), a, b), if_past, if_not)
+
+    widest = jnp.max(jnp.where(inside[:, None], table, table[0]), axis=0)
+    bracket = jnp.max(jnp.where(inside, shares, 0)), shares[row], jnp.argmax(beyond[row]), widest
+    _, share, edge, widest = lax.fori_loop(0, _BISECTIONS, halve, bracket)
+    return share, edge, widest[edge]
