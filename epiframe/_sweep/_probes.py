@@ -26,12 +26,12 @@ from epiframe._numerics._programs import opened
 # Half the general points are near the model's own numbers, and half are decades away.
 _NEAR = _FAR = 32
 _MOST_SWITCHES = 24
-_BESIDE = 1e-4
+_SWITCH_OFFSET = 1e-4
 # Rounding differs between releases and processors, and cancellation can magnify it at a point or
 # two. Other equations differ slightly at many points, or grossly at some.
-_SLIGHT = 1e-9
-_MANY = 0.25
-_GROSS = 1e-3
+_TIGHT_RTOL = 1e-9
+_MAX_DIFFERING_SHARE = 0.25
+_LOOSE_RTOL = 1e-3
 # The share of a function's typical size below which a value is only what rounding left of zero.
 _NEGLIGIBLE = 1e-11
 _DIGITS = 13
@@ -103,8 +103,8 @@ def agree(stored: list[float | None], current: list[float | None]) -> bool:
     sizes = np.abs(old[:_NEAR][np.isfinite(old[:_NEAR])])
     gap = np.abs(old - new) - _NEGLIGIBLE * (np.median(sizes) if len(sizes) else 0)
     size = np.maximum(np.abs(old), np.abs(new))
-    slight = (gap > _SLIGHT * size)[:_NEAR]
-    return not (gap > _GROSS * size).any() and slight.mean() <= _MANY
+    slight = (gap > _TIGHT_RTOL * size)[:_NEAR]
+    return not (gap > _LOOSE_RTOL * size).any() and slight.mean() <= _MAX_DIFFERING_SHARE
 
 
 def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
@@ -120,7 +120,7 @@ def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
         # Each switch has four points: the parameters or all else lie just below or above it.
         place = np.arange(len(beside))
         rest = slice(_NEAR + _FAR, None)
-        offset = np.where(place % 2, _BESIDE, -_BESIDE) * (1 + size[rest])
+        offset = np.where(place % 2, _SWITCH_OFFSET, -_SWITCH_OFFSET) * (1 + size[rest])
         x[rest] = np.where((place % 4 >= 2) == parameter, beside * (1 + offset), x[rest])
         return x
 

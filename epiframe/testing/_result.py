@@ -16,8 +16,8 @@ from epiframe._results._storage import save
 from epiframe._sweep._load import load
 
 # Two routes to one answer may differ by this share of its largest value, or by round-off round 0.
-_AGREEMENT = 1e-5
-_NOTHING = 1e-9
+_RTOL = 1e-5
+_ATOL = 1e-9
 
 
 def require(condition: Any, fault: str) -> None:
@@ -74,7 +74,7 @@ def require_same(got: xr.Dataset, wanted: xr.Dataset, where: str) -> None:
         b = array.values
         if a.shape == b.shape and b.dtype.kind == "f":
             size = np.abs(b[np.isfinite(b)]).max(initial=0)
-            same = np.allclose(a, b, 0, _AGREEMENT * size + _NOTHING, equal_nan=True)
+            same = np.allclose(a, b, 0, _RTOL * size + _ATOL, equal_nan=True)
         else:
             same = np.array_equal(a, b)
         require(same, f"The variable {name!r} differs {where}.")

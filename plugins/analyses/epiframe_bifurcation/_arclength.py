@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._locate import close_in, point_on, polish, resolve, search_dips
+from ._locate import bracket_root, point_on, polish, resolve, search_dips
 from ._problem import Arc, Lost, Point, Problem, assume_point, solve_point
 
 # Why a branch ends. The last two mean that it was cut short.
@@ -28,10 +28,10 @@ LAST_GAP = 1e-6
 # A point counts as feasible this far outside, so that rounding cannot end a branch on the edge.
 EDGE_SLACK = 1e-9
 # Ordinary points nearer than this along a straight stretch add nothing to a table or a figure.
-CROWDED = 2e-3
+MIN_SPACING = 2e-3
 # Even a hairpin bend is passed in fewer steps than this. A branch that gets no further than
-# `CROWDED` in as many is creeping up on a point where the equations degenerate.
-PATIENCE = 200
+# `MIN_SPACING` in as many is creeping up on a point where the equations degenerate.
+STALL_STEPS = 200
 
 
 @dataclass
@@ -102,7 +102,7 @@ def _march(
                 landed = False
                 home = None
                 arc = corner
-                step = CROWDED
+                step = MIN_SPACING
                 break
         arcs += pieces
         if left or landed or home is not None:
@@ -110,10 +110,10 @@ def _march(
         if ending := problem.ending(arcs):
             return arcs, *ending
         travelled.append(travelled[-1] + arc.length)
-        if count > PATIENCE and travelled[-1] - travelled[-PATIENCE] < CROWDED:
+        if count > STALL_STEPS and travelled[-1] - travelled[-STALL_STEPS] < MIN_SPACING:
             return arcs, STALLED, None
         here = problem.recentre(arc.end)
-        ease = problem.usual_turn / max(_strain(arc), problem.usual_turn / 2)
+        ease = problem.usual_turn / max(_turning_angle(arc), problem.usual_turn / 2)
         step = min(problem.step_limit(here), step * ease)
     return arcs, EXHAUSTED, None
 
@@ -133,7 +133,7 @@ def _advance(problem: Problem, here: Point, step: float, ahead: _Ahead) -> tuple
         point = assume_point(problem, guess, here.tangent, frame)
     else:
         point = solve_point(problem, guess, frame, normal, 2 * problem.usual_turn * step)
-    if not landed and _silent(point) > _silent(here):
+    if not landed and _tests_within_noise(point) > _tests_within_noise(here):
         # Right on a special point the tests' signs are rounding, and may contradict each other.
         point = point_on(problem, Arc(here, point), 0.9)
     if landed:
@@ -141,16 +141,16 @@ def _advance(problem: Problem, here: Point, step: float, ahead: _Ahead) -> tuple
         point.tests = np.where(np.abs(point.tests) > point.noise, point.tests, np.nan)
         point = problem.at_bound(point)
     arc = Arc(here, point)
-    if _strain(arc) > 2.5 * problem.usual_turn:
+    if _turning_angle(arc) > 2.5 * problem.usual_turn:
         raise Lost
     return arc, landed
 
 
-def _silent(point: Point) -> int:
+def _tests_within_noise(point: Point) -> int:
     return int(np.count_nonzero(np.abs(point.tests) <= point.noise))
 
 
-def _strain(arc: Arc) -> float:
+def _turning_angle(arc: Arc) -> float:
     """The turn of the tangent, or that implied by the chord if the curve bends both ways."""
     return max(arc.turn, 2 * arc.frame.norm(arc.chord / arc.length - arc.start.tangent))
 
@@ -208,7 +208,7 @@ def _cut_at_edge(problem: Problem, arcs: list[Arc]) -> tuple[list[Arc], str]:
         reason = BOUND if outside[: len(problem.lower)].any() else EDGE
         if margin(arc.start) <= EDGE_SLACK or (arc.start.label and margin(arc.start) < LAST_GAP):
             return arcs[:k], reason
-        bracket, last = close_in(problem, arc, margin)
+        bracket, last = bracket_root(problem, arc, margin)
         last = replace(polish(problem, bracket, margin, last), hidden=False, converged=True)
         return [*arcs[:k], Arc(arc.start, last)], reason
     return arcs, ""
@@ -231,7 +231,7 @@ def shown(problem: Problem, arcs: list[Arc]) -> list[Point]:
         kept = first
         between = []
         for k in range(first + 1, last):
-            apart = along[k] - along[kept] > CROWDED or turned[k] - turned[kept] > 0.05
+            apart = along[k] - along[kept] > MIN_SPACING or turned[k] - turned[kept] > 0.05
             if apart and not points[k].hidden and along[last] - along[k] > LAST_GAP:
                 kept = k
                 between.append(points[k])

@@ -28,19 +28,19 @@ def diagram(
     """
     singular = []
     branches: list[Branch] = []
-    atlas = _Atlas(problem)
+    traced = _TracedArcs(problem)
     crossings: list[Point] = []
     waiting = deque(seeds)
     while waiting:
         seed = waiting.popleft()
-        if atlas.holds(seed):
+        if traced.holds(seed):
             continue
         if (start := _enter(problem, seed)) is None:
             # Where huge terms cancel, the search may take for a root what is none.
             if np.abs(problem.field.jet(seed).residual).max() < SEED_REACH:
                 singular.append(seed)
             continue
-        if not is_feasible(problem, start) or atlas.holds(start.u):
+        if not is_feasible(problem, start) or traced.holds(start.u):
             continue
         branch = trace(problem, start, max_points)
         for k, point in enumerate(branch.points):
@@ -52,12 +52,12 @@ def diagram(
             else:
                 crossings.append(point)
                 waiting += _exits(problem, point)
-        atlas.add(branch)
+        traced.add(branch)
         branches.append(_left_to_right(branch))
-    return branches, [seed for seed in singular if not atlas.holds(seed)]
+    return branches, [seed for seed in singular if not traced.holds(seed)]
 
 
-class _Atlas:
+class _TracedArcs:
     """The arcs traced so far, with a table of their starts, scales and lengths."""
 
     def __init__(self, problem: Equilibria) -> None:

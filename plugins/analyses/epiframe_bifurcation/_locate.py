@@ -50,7 +50,7 @@ def resolve(problem: Problem, arc: Arc) -> list[Arc]:
     def test(point: Point) -> float:
         return float(point.tests[crossed[0]]) if crossed[0] < len(point.tests) else np.nan
 
-    bracket, estimate = close_in(problem, arc, test)
+    bracket, estimate = bracket_root(problem, arc, test)
     label = problem.name(estimate, np.union1d(crossed[:1], _crossed(bracket.start, bracket.end)))
     on_edge = ((bracket.start.margins < 0) != (bracket.end.margins < 0)).any()
     if problem.is_regular(label) and not on_edge:
@@ -68,7 +68,7 @@ def _crossed(a: Point, b: Point) -> np.ndarray:
     return np.flatnonzero(((first > 0) != (second > 0)) & np.isfinite(first + second))
 
 
-def close_in(problem: Problem, arc: Arc, test: Callable[[Point], float]) -> tuple[Arc, Point]:
+def bracket_root(problem: Problem, arc: Arc, test: Callable[[Point], float]) -> tuple[Arc, Point]:
     """A short arc across the root of `test`, and the root by interpolation."""
     width = min(BRACKET, arc.length / 50)
     aim = True

@@ -14,7 +14,7 @@ from ._problem import CONVERGED, MAX_ITERATIONS, ROUNDING_FLOOR, Lost
 
 # Two branches cross only if the equations need no larger shift than rounding to make them.
 # Otherwise they pass close by each other, as when a few cases are imported.
-PERFECT = 1e-13
+MAX_IMPERFECTION = 1e-13
 # The crossing is simple if the two branches are distinct, and the kernel no larger than theirs.
 SIMPLE = 1e-7
 
@@ -108,7 +108,7 @@ def branch_point(field: Field, guess: np.ndarray, scale: np.ndarray) -> Crossing
         previous = size
     else:
         return None
-    if abs(shift) > PERFECT * max(1.0, np.abs(left) @ np.abs(jet.jacobian) @ np.abs(x)):
+    if abs(shift) > MAX_IMPERFECTION * max(1.0, np.abs(left) @ np.abs(jet.jacobian) @ np.abs(x)):
         raise Lost
 
     # The tangents are the two directions in the kernel along which w·F'' vanishes.

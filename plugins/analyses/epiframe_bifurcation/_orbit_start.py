@@ -17,7 +17,7 @@ from ._problem import Lost, Point, correct
 from ._steady import Limits
 
 # A path has settled if it comes back to within this share of its swing. Newton does the rest.
-RETURNS = 1e-2
+RETURN_TOLERANCE = 1e-2
 # A path that swings by less than this, in scaled states, is at rest.
 AT_REST = 1e-6
 # A guess needs no more accuracy than this, but relative to the smallest trough.
@@ -76,7 +76,7 @@ def stages_along(
 
 
 def next_cycle(
-    problem: Orbits, param: float, start: np.ndarray, patience: float
+    problem: Orbits, param: float, start: np.ndarray, max_time: float
 ) -> tuple[Path, np.ndarray]:
     """The path from `start` until it first comes back there, and the times of its steps."""
     field = problem.field
@@ -96,10 +96,10 @@ def next_cycle(
     # Most cycles close at the first crossing of the section; a doubled one needs more.
     for crossings in (1, 8, 64):
         section.terminal = crossings  # type: ignore[attr-defined]
-        run = _integrate(rates, (0.0, patience), origin, atol=PATH_RTOL, events=section)
+        run = _integrate(rates, (0.0, max_time), origin, atol=PATH_RTOL, events=section)
         for time, state in zip(run.t_events[0], run.y_events[0], strict=True):
             swing = np.ptp(run.y[:, run.t <= time], axis=1).max()
-            if swing > AT_REST and np.abs(state - origin).max() < RETURNS * swing:
+            if swing > AT_REST and np.abs(state - origin).max() < RETURN_TOLERANCE * swing:
 
                 def path(t: np.ndarray, held: Callable = run.sol) -> np.ndarray:
                     return problem.states(held(t.ravel()).T.reshape(*t.shape, -1))

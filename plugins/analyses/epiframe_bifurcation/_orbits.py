@@ -18,7 +18,7 @@ from ._field import Field
 from ._loci import hopf_point
 from ._normal_form import lyapunov_coefficient, null_vectors
 from ._problem import Arc, Frame, Lost, Point, Problem, correct
-from ._steady import ESCAPE, Limits, step_scale
+from ._steady import DIVERGED, Limits, step_scale
 
 INFINITE_PERIOD = "period grows without bound"
 AT_HOPF = "shrinks to a Hopf point"
@@ -31,7 +31,7 @@ REFUSED_ERROR = 3e-6
 MODE_SPAN = 3.0
 # Of a mode's decay over one period, this many e-foldings are resolved, and as many more as growth
 # elsewhere on the orbit could undo. Longer intervals damp it too little.
-DEAD_MODE = 35.0
+RESOLVED_DECAY = 35.0
 # The logarithm of a multiplier is known to about this.
 MULTIPLIER_NOISE = 1e-7
 # The scaled amplitude of the first orbit out of a Hopf point, and of the last into one. Its
@@ -39,8 +39,8 @@ MULTIPLIER_NOISE = 1e-7
 SMALL_ORBIT = 4e-3
 # An orbit has met an equilibrium when its period grows by a tenth, while the parameter and the
 # orbit's extremes move by less than these shares of their scales.
-STILL_PARAMETER = 1e-7
-STILL_SHAPE = 1e-3
+HOMOCLINIC_PARAMETER = 1e-7
+HOMOCLINIC_SHAPE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Orbits(Problem):
         folds = np.sort(linear.local_rates(), axis=1) * durations[:, None]
         growth = folds.real[:, -1].clip(min=0).sum()
         decay = -folds.real.clip(max=0).sum(axis=0)
-        spans = MODE_SPAN * np.maximum(1.0, decay / (growth + DEAD_MODE))
+        spans = MODE_SPAN * np.maximum(1.0, decay / (growth + RESOLVED_DECAY))
         for_orbit = (self._errors(orbit) / AIMED_ERROR) ** (1 / _mesh.DEGREE)
         return np.maximum(for_orbit, (np.abs(folds) / spans).max(axis=1))
 
@@ -196,7 +196,7 @@ class Orbits(Problem):
         now = arcs[-1].end
         frame = arcs[-1].frame
         states = self.states(frame.orbit(now.u))
-        if np.abs(states).max() > ESCAPE:
+        if np.abs(states).max() > DIVERGED:
             return UNBOUNDED, None
         if np.exp(now.u[-2]) > self.max_period or self._meets_equilibrium(arcs):
             return INFINITE_PERIOD, None
@@ -218,10 +218,10 @@ class Orbits(Problem):
     def _meets_equilibrium(self, arcs: list[Arc]) -> bool:
         now = arcs[-1].end
         for arc in reversed(arcs):
-            if abs(arc.start.u[-1] - now.u[-1]) > STILL_PARAMETER * now.frame.scale[-1]:
+            if abs(arc.start.u[-1] - now.u[-1]) > HOMOCLINIC_PARAMETER * now.frame.scale[-1]:
                 break
             if arc.start.u[-2] < now.u[-2] - 0.1:
-                return self._shape_gap(arc.start, now) < STILL_SHAPE
+                return self._shape_gap(arc.start, now) < HOMOCLINIC_SHAPE
         return False
 
     def _shape_gap(self, a: Point, b: Point) -> float:

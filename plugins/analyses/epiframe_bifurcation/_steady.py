@@ -27,9 +27,9 @@ TEST_NOISE = 1e-10
 # Eigenvalues are also off by rounding in the largest of them.
 EIGENVALUE_ROUNDING = 1e-13
 # A branch has run off to infinity when a state is this many times its typical size.
-ESCAPE = 1e7
+DIVERGED = 1e7
 # The side branch of a pitchfork leaves with no more slope in the parameter than this.
-UPRIGHT = 1e-7
+VERTICAL_SLOPE = 1e-7
 # At a point that is only interpolated, a scaled derivative this small is zero.
 DEGENERATE = 1e-6
 # The far side of a kink is looked at from this distance, well beyond where steps stall.
@@ -116,7 +116,7 @@ class SteadyCurve(Problem):
 
     def ending(self, arcs: list[Arc]) -> tuple[str, Point | None] | None:
         before, now = (np.abs(p.u[: self.field.n]).max() for p in (arcs[-1].start, arcs[-1].end))
-        return (UNBOUNDED, None) if now > max(ESCAPE, before) else None
+        return (UNBOUNDED, None) if now > max(DIVERGED, before) else None
 
 
 class Equilibria(SteadyCurve):
@@ -251,7 +251,7 @@ class Equilibria(SteadyCurve):
         point = assume_point(self, crossing.x, point.tangent, frame)
         point.facts["exits"] = [crossing.tangents[np.argmin(along)]]
         point.label = "transcritical"
-        if slopes.min() < UPRIGHT:
+        if slopes.min() < VERTICAL_SLOPE:
             point.facts["vertical"] = self._is_vertical(point, crossing.tangents[np.argmin(slopes)])
             point.label = "transcritical" if point.facts["vertical"] else "pitchfork"
         return point

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from epiframe_viability._solve import Kernel
 
 # Starts right at the edge have no slack, so a few fail by a hair. More than this share is a fault.
-FAILURES = 0.1
+MAX_UNSAFE_SHARE = 0.1
 
 
 @ef.Analysis(plot=plot_kernel, plot_over=plot_kernel, features=())
@@ -56,13 +56,13 @@ def viability(
     """
     horizon, discount = _inputs.read_settings(scheme, horizon, discount)
     axes = _inputs.read_axes(model, grid)
-    levers = _inputs.read_controls(model, controls)
+    steered = _inputs.read_controls(model, controls)
     excess = _inputs.read_constraint(model, caps, constraint)
     shape = [len(values) for values in axes.values()]
 
     def afford(values: int) -> None:
         size = " x ".join(map(str, shape)) + f" = {prod(shape):,}"
-        needed = _bytes(shape, len(levers.places), values, scheme)
+        needed = _bytes(shape, len(steered.places), values, scheme)
         require_memory(needed, f"A grid of {size} nodes", "Use fewer nodes on each axis.")
 
     afford(2)
@@ -71,7 +71,7 @@ def viability(
     from epiframe_viability._solve import solve
 
     report = Progress(progress)
-    problem = pose(model, axes, levers, excess, horizon)
+    problem = pose(model, axes, steered, excess, horizon)
     if problem.mixed and scheme != "semi_lagrangian":
         raise ef.InputError(
             f"scheme={scheme!r} needs a constraint on the states alone, but this one reads a "
@@ -88,11 +88,11 @@ def viability(
     return _label(model, axes, list(controls), kernel)
 
 
-def _bytes(shape: list[int], levers: int, values: int, scheme: str) -> float:
+def _bytes(shape: list[int], controls: int, values: int, scheme: str) -> float:
     """The peak memory of a solve that tries so many `values` of the controls."""
     d = len(shape)
     moves = values * (4 * d + 18)
-    work = 24 * d + 28 * levers + 60
+    work = 24 * d + 28 * controls + 60
     needed = float(prod(shape)) * (moves + work)
     if scheme == "weno5":
         needed += 8.0 * prod(n + 6 for n in shape) + 5.0 * prod(shape) * values * d
@@ -116,7 +116,7 @@ def _warn(kernel: "Kernel", axes: Mapping[str, Array], scheme: str) -> None:
             f"nodes such as {where}. Off the grid {rule}, which may change the answer. "
             "Widen the grid."
         )
-    if kernel.safe_share < 1 - FAILURES:
+    if kernel.safe_share < 1 - MAX_UNSAFE_SHARE:
         ef.warn(
             f"The policy keeps only {kernel.safe_share:.0%} of the sampled viable starts near the "
             "edge safe, so the edge or the policy is too coarse. Use a finer grid."

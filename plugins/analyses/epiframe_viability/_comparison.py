@@ -13,7 +13,7 @@ import numpy as np
 import epiframe as ef
 from epiframe_viability._grid import Array
 from epiframe_viability._lanes import Outcome
-from epiframe_viability._moves import NUDGE
+from epiframe_viability._moves import FACE_OFFSET
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 
@@ -23,7 +23,7 @@ ROUNDING = 1e-10
 TOLERANCE = 1e-3
 STRIDE = 2.0
 # Steps. A path near a threshold approaches its equilibrium very slowly.
-PATIENCE = 1 << 16
+MAX_STEPS = 1 << 16
 
 
 def best_control(problem: Problem, controls: Array, names: Sequence[str]) -> Array:
@@ -79,14 +79,14 @@ class Comparison:
         self.converged = True
         self.strayed = np.zeros(0, bool)
         if np.isinf(problem.horizon):
-            lowest = problem.starts(np.array([0]), NUDGE)
+            lowest = problem.starts(np.array([0]), FACE_OFFSET)
             path = follow(
                 problem,
                 lowest,
                 control,
                 stride=STRIDE,
                 tolerance=TOLERANCE / 1000,
-                patience=PATIENCE,
+                max_steps=MAX_STEPS,
             )
             self.least = float(path.peak[0])
             if path.ended(Outcome.SETTLED)[0]:
@@ -106,7 +106,7 @@ class Comparison:
             duration=problem.horizon,
             rest=self.rest,
             tolerance=TOLERANCE,
-            patience=PATIENCE,
+            max_steps=MAX_STEPS,
         )
         self.converged &= not (paths.ended(Outcome.UNDECIDED) & (paths.peak <= 0)).any()
         self.strayed = paths.strayed

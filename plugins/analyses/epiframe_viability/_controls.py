@@ -20,11 +20,11 @@ LATTICE = 1100
 DIRECTIONS = 8
 # Shortfalls, as shares of what the controls can do in a direction: the most that the first set may
 # leave, the most at which two empty kernels count as agreeing, and what counts as none.
-ROUGH = 0.02
-FINE = 1e-3
-NONE = 1e-6
+COARSE_SHORTFALL = 0.02
+FINE_SHORTFALL = 1e-3
+NO_SHORTFALL = 1e-6
 # Values in the largest set.
-MOST = 256
+MAX_VALUES = 256
 
 
 def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
@@ -33,11 +33,13 @@ def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
     Each set is in order of effort, and starts with the idle control.
     """
     picked = [problem.idle]
-    size = MOST // 4 if problem.mixed else 0
+    size = MAX_VALUES // 4 if problem.mixed else 0
     for control, shortfall in _picks(problem):
-        if shortfall <= NONE or len(picked) == MOST:
+        if shortfall <= NO_SHORTFALL or len(picked) == MAX_VALUES:
             break
-        if len(picked) >= size and (shortfall <= ROUGH or len(picked) >= MOST // 8):
+        if len(picked) >= size and (
+            shortfall <= COARSE_SHORTFALL or len(picked) >= MAX_VALUES // 8
+        ):
             yield _by_effort(problem, picked), shortfall
             size = 2 * len(picked)
         picked.append(control)
@@ -101,25 +103,25 @@ def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
         return (directions @ rates(cells, control[:, None]))[..., 0]
 
     reached = gain(problem.idle)
-    filling = iter(scatter(len(spacing), MOST).T)
+    filling = iter(scatter(len(spacing), MAX_VALUES).T)
     while True:
         short = np.nan_to_num(best - reached)
         probe, j = np.unravel_index(short.argmax(), short.shape)
         shortfall = float(short[probe, j])
         control = lattice[:, choice[probe, j]]
         # The best value may lie between those of the lattice: close in on it, a control at a time.
-        for zoom, lever in product((1, 1 / 8, 1 / 64), range(len(control))):
+        for zoom, element in product((1, 1 / 8, 1 / 64), range(len(control))):
             near = np.repeat(control[:, None], 17, axis=1)
-            near[lever] += zoom * spacing[lever] * np.roll(np.linspace(-1, 1, 17), -8)
+            near[element] += zoom * spacing[element] * np.roll(np.linspace(-1, 1, 17), -8)
             near = near.clip(problem.lower[:, None], problem.upper[:, None])
             gains = np.nan_to_num(
                 directions[probe, j] @ rates(cells[:, [probe]], near)[0], nan=-np.inf
             )
             if gains.max() > gains[0] + 1e-12:
                 control = near[:, gains.argmax()]
-        if problem.mixed and shortfall <= ROUGH:
+        if problem.mixed and shortfall <= COARSE_SHORTFALL:
             # A constraint on the controls may cut the box anywhere, so fill it evenly as well.
             control = problem.lower + next(filling) * (problem.upper - problem.lower)
-            shortfall = ROUGH
+            shortfall = COARSE_SHORTFALL
         yield control, shortfall
         reached = np.fmax(reached, gain(control))

@@ -10,7 +10,7 @@ import numpy as np
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
 from epiframe_viability._lanes import Outcome
-from epiframe_viability._moves import NUDGE
+from epiframe_viability._moves import FACE_OFFSET
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
@@ -22,13 +22,13 @@ HELD_STRIDE = 0.25
 # Cells. The error allowed in a step: these paths have the last word, so less than in a move.
 TOLERANCE = 3e-3
 # Nodes spread over the whole grid that are followed too, in case a whole region is misjudged.
-SCOUTS = 256
-# If more than this share of the scouts from deep inside fail, no depth is trusted.
-BETRAYED = 0.02
+SPOT_CHECKS = 256
+# If more than this share of the spot checks from deep inside fail, no depth is trusted.
+MAX_FAILED_SHARE = 0.02
 # Layers of nodes between the edge and the depths at which the swept margin is trusted.
 DEPTH = 2
 # Of the points that measure the volume, one in so many has its path followed.
-ONE_IN = 5
+SUBSAMPLING = 5
 
 
 def evenly(nodes: Array, count: int) -> Array:
@@ -38,22 +38,22 @@ def evenly(nodes: Array, count: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(nodes, count, replace=False))
 
 
-class Pilot:
+class EdgeCorrector:
     """Follows paths under the safest controls, (m, nodes), with `margin` to say when to stop."""
 
     def __init__(self, problem: Problem, safest: Array, margin: Array) -> None:
         self.problem = problem
         self.safest = safest.astype(np.float32)
         self.margin = margin.copy()
-        self.harbour: Array | None = None
+        self.target_set: Array | None = None
         self.followed = self.undecided = 0
 
     def peaks(self, cells: Array, expected: Array) -> Array:
         """The margin at `cells` as the paths show it, where the sweeps gave `expected`."""
-        found = self._fly(cells, blended=True)
+        found = self._follow(cells, blended=True)
         # The mean of two good controls may be a bad one. Before a start is condemned, try without.
         doubted = np.flatnonzero((found > 0) & (expected <= 0))
-        found[doubted] = np.minimum(found[doubted], self._fly(cells[:, doubted], blended=False))
+        found[doubted] = np.minimum(found[doubted], self._follow(cells[:, doubted], blended=False))
         return np.where(expected > 0, np.minimum(found, expected), found)
 
     def contains(self, cells: Array) -> Array:
@@ -63,8 +63,8 @@ class Pilot:
         """
         expected = interpolate(self.problem.grid, self.margin, cells)
         inside = (expected <= 0).astype(float)
-        few = slice(None, None, ONE_IN)
-        inside[few] += ONE_IN * ((self.peaks(cells[:, few], expected[few]) <= 0) - inside[few])
+        few = slice(None, None, SUBSAMPLING)
+        inside[few] += SUBSAMPLING * ((self.peaks(cells[:, few], expected[few]) <= 0) - inside[few])
         return inside
 
     def correct(self, progress: Progress) -> Array:
@@ -73,15 +73,15 @@ class Pilot:
         grid = self.problem.grid
         margin = self.margin
         allowed = (problem.excess <= 0) | problem.mixed
-        scouts = evenly(np.flatnonzero(allowed | (margin <= 0)), SCOUTS)
-        deep = self._depths()[scouts]
-        margin[scouts] = self.peaks(problem.starts(scouts, NUDGE), margin[scouts])
-        failed = int((margin[scouts][deep] > 0).sum())
-        trusted = np.isinf(problem.horizon) and failed <= BETRAYED * deep.sum()
+        checked = evenly(np.flatnonzero(allowed | (margin <= 0)), SPOT_CHECKS)
+        deep = self._depths()[checked]
+        margin[checked] = self.peaks(problem.starts(checked, FACE_OFFSET), margin[checked])
+        failed = int((margin[checked][deep] > 0).sum())
+        trusted = np.isinf(problem.horizon) and failed <= MAX_FAILED_SHARE * deep.sum()
         done = np.zeros(grid.size, bool)
-        done[scouts] = True
+        done[checked] = True
         for turn in range(grid.size):
-            self.harbour = self._depths() if trusted else None
+            self.target_set = self._depths() if trusted else None
             wanted = grid.edge(margin <= 0) & ~done
             # An edge that keeps moving has far to go.
             for _ in range(turn - 2):
@@ -90,7 +90,7 @@ class Pilot:
             if not len(nodes):
                 break
             progress(f"following {len(nodes)} paths from the edge")
-            margin[nodes] = self.peaks(problem.starts(nodes, NUDGE), margin[nodes])
+            margin[nodes] = self.peaks(problem.starts(nodes, FACE_OFFSET), margin[nodes])
             done[nodes] = True
         return margin
 
@@ -100,7 +100,7 @@ class Pilot:
             shallow = self.problem.grid.spread(shallow)
         return ~shallow
 
-    def _fly(self, cells: Array, blended: bool) -> Array:
+    def _follow(self, cells: Array, blended: bool) -> Array:
         problem = self.problem
         paths = follow(
             problem,
@@ -110,7 +110,7 @@ class Pilot:
             stride=STRIDE if blended else HELD_STRIDE,
             tolerance=TOLERANCE,
             duration=problem.horizon,
-            harbour=self.harbour,
+            target_set=self.target_set,
         )
         unfinished = paths.ended(Outcome.UNDECIDED)
         beyond = interpolate(problem.grid, self.margin, paths.end)
@@ -121,6 +121,6 @@ class Pilot:
             self.undecided += int(
                 (unfinished & ~paths.strayed & (paths.peak <= 0) & (beyond > 0)).sum()
             )
-        if self.harbour is not None:
+        if self.target_set is not None:
             unfinished |= paths.ended(Outcome.ARRIVED)
         return np.where(unfinished, np.maximum(paths.peak, beyond), paths.peak)

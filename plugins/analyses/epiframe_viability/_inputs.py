@@ -16,7 +16,7 @@ from epiframe_viability._grid import Array
 SCHEMES = ("semi_lagrangian", "weno5", "comparison")
 MOST_AXES = 5
 # Of the spacing. An axis in single precision is still even to this.
-EVEN = 1e-3
+SPACING_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,10 @@ def _read_axis(name: str, given: Any) -> Array:
             f"{what} must be increasing, but goes from {values[i]:g} to {values[i + 1]:g}: it is "
             f"reversed or repeats a value. {remedy}"
         )
-    if np.abs(values - np.linspace(values[0], values[-1], len(values))).max() > EVEN * gaps.mean():
+    if (
+        np.abs(values - np.linspace(values[0], values[-1], len(values))).max()
+        > SPACING_TOLERANCE * gaps.mean()
+    ):
         raise ef.InputError(
             f"{what} must be evenly spaced, but is uneven: its gaps run from {gaps.min():g} to "
             f"{gaps.max():g}. {remedy}"

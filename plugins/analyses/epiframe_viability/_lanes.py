@@ -14,13 +14,13 @@ from epiframe_viability._jit import helper, inlined, loop
 from epiframe_viability._runge_kutta import ROUNDING, Block, Rules, try_step
 
 # Cells. A path that is no farther than this off the grid has not left it.
-BRIM = 0.01
+OFF_GRID_TOLERANCE = 0.01
 # Steps before the first window opens; a power of two.
 FIRST_WINDOW = 8
 # Of a cycle's width. Steps fall on other points of it each time round, and seem to widen it so.
-SWAY = 5e-4
+CYCLE_TOLERANCE = 5e-4
 # Of its reach. A path that has come this far has arrived: another step would add little.
-NEAR_ENOUGH = 0.7
+ARRIVAL_SHARE = 0.7
 
 
 class Outcome(IntEnum):
@@ -87,7 +87,9 @@ def run_lanes(
                 time[lane] += dt
                 steps[lane] += 1
                 if steps[lane] >= FIRST_WINDOW:
-                    calm[lane] = _watch(boxes[lane], block, lane, steps[lane], calm[lane], rules)
+                    calm[lane] = _settling_test(
+                        boxes[lane], block, lane, steps[lane], calm[lane], rules
+                    )
                 outcome, outside = _move(frame, rules, goals, block, lane, starts)
                 strayed[n] |= outside and peaks[n] <= 0
                 # Calm twice running, or the end of a fast transient would pass for convergence.
@@ -97,7 +99,7 @@ def run_lanes(
                     outcome = Outcome.LOST
             elif not proposed[lane] > ROUNDING * max(time[lane], 1e-9 * rules.first_step):
                 outcome = Outcome.LOST
-            if outcome == Outcome.RUNNING and tries[lane] >= rules.patience:
+            if outcome == Outcome.RUNNING and tries[lane] >= rules.max_steps:
                 outcome = Outcome.UNDECIDED
             if outcome != Outcome.RUNNING:
                 peaks[n] = rules.ceiling if outcome == Outcome.LOST else peaks[n]
@@ -112,7 +114,7 @@ def _move(
     frame: Any, rules: Rules, goals: Any, block: Block, lane: int, starts: Array
 ) -> tuple[Outcome, bool]:
     """Accept a lane's step. Gives the outcome that its new position earns, and if it is outside."""
-    (reach, harbour, rest) = goals
+    (reach, target_set, rest) = goals
     last = frame[2]
     strides = frame[3]
     n = block.path[lane]
@@ -125,9 +127,9 @@ def _move(
     for i in range(len(last)):
         at = block.cells[i, lane] = block.trial[i, lane]
         distance = max(distance, abs(at - starts[i, n]))
-        outside |= at < -BRIM or at > last[i] + BRIM
+        outside |= at < -OFF_GRID_TOLERANCE or at > last[i] + OFF_GRID_TOLERANCE
         gone |= at < -last[i] - 1 or at > 2 * last[i] + 1
-        if len(harbour):
+        if len(target_set):
             nearest += int(min(max(at, 0.0), last[i]) + 0.5) * strides[i]
         if len(rest):
             falling &= block.k[4, i, lane] <= 0
@@ -136,8 +138,8 @@ def _move(
         return Outcome.SETTLED, outside
     if (
         block.time[lane] >= rules.duration * (1 - ROUNDING)
-        or (len(reach) and distance >= NEAR_ENOUGH * reach[n])
-        or (len(harbour) and not outside and harbour[nearest])
+        or (len(reach) and distance >= ARRIVAL_SHARE * reach[n])
+        or (len(target_set) and not outside and target_set[nearest])
         or (len(rest) and under)
     ):
         return Outcome.ARRIVED, outside
@@ -148,7 +150,7 @@ def _move(
 
 
 @helper
-def _watch(box: Array, block: Block, lane: int, steps: int, calm: int, rules: Rules) -> int:
+def _settling_test(box: Array, block: Block, lane: int, steps: int, calm: int, rules: Rules) -> int:
     """Add a step to the window, and count the windows in a row that kept to the one before.
 
     On every axis a calm path either converges, with less than the tolerance to go if it keeps its
@@ -166,7 +168,7 @@ def _watch(box: Array, block: Block, lane: int, steps: int, calm: int, rules: Ru
         if closes:
             spread = max(box[i, 3] - low, high - box[i, 4], 0.0)
             converges = spread * spread < rules.tolerance * (box[i, 5] - spread)
-            swings = spread < SWAY * (high - low) and travelled > 3 * (high - low)
+            swings = spread < CYCLE_TOLERANCE * (high - low) and travelled > 3 * (high - low)
             quiet &= converges or swings or spread <= ROUNDING * max(abs(low), abs(high))
             box[i, 3] = low
             box[i, 4] = high

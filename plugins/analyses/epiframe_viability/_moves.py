@@ -19,13 +19,13 @@ from epiframe_viability._problem import Problem
 from epiframe_viability._threads import each, slab_count, split
 
 # Cells. How far the nodes of an invariant face are moved inside; see `Problem.faces`.
-NUDGE = 1e-3
+FACE_OFFSET = 1e-3
 # Cells. A move that ended in its node's own cell would make the node depend on itself.
 SHORTEST = 1.5
 # Cells. The constraint is read eight times in a step, so nothing a cell wide is jumped over.
 LONGEST_STRIDE = 5.0
 # Steps. A move that is cut short is still a move, so there is no need to wait long.
-PATIENCE = 1100
+MAX_STEPS = 1100
 # In place of an end: nothing that follows the move can raise its peak.
 FINAL = -1.0
 
@@ -86,7 +86,7 @@ def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Move
     strayed = np.empty((len(controls), grid.size), bool)
     undecided = 0
     for nodes in grid.chunks():
-        starts = problem.starts(nodes, NUDGE)
+        starts = problem.starts(nodes, FACE_OFFSET)
         reaches = _reaches(problem, starts, controls) if duration is None else None
         for i, control in enumerate(controls):
             if reaches is None:
@@ -107,7 +107,7 @@ def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Move
                     control,
                     stride=LONGEST_STRIDE,
                     reach=reaches[i],
-                    patience=PATIENCE,
+                    max_steps=MAX_STEPS,
                 )
             results = (paths.end, paths.peak, paths.outcome)
             _record(starts, *results, grid.last, duration is None, table[nodes], i)

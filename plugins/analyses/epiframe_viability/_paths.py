@@ -16,7 +16,7 @@ from epiframe_viability._threads import each, split, workers
 # Cells. The error allowed in one step; the estimate is of third order and the step of fourth.
 TOLERANCE = 0.01
 # A path that has neither arrived nor settled after this many steps is given up.
-PATIENCE = 4096
+MAX_STEPS = 4096
 # Paths in one task, per lane: a task's last few paths leave most of its lanes idle.
 ROUNDS = 128
 
@@ -46,20 +46,20 @@ def follow(
     blended: bool = True,
     duration: float = np.inf,
     reach: Array | None = None,
-    harbour: Array | None = None,
+    target_set: Array | None = None,
     rest: Array | None = None,
     ceiling: float | None = None,
     discount: float = 0.0,
     tolerance: float = TOLERANCE,
-    patience: int = PATIENCE,
+    max_steps: int = MAX_STEPS,
 ) -> Paths:
     """Follow paths from `starts`, (d, n), in steps of at most about `stride` cells.
 
     `controls` is one vector to hold, or a table, (m, nodes), for feedback: interpolated if
-    `blended`, or else the nearest node's, held for a step. A path
-    ends when it settles or breaks `ceiling`, or when it arrives: after `duration`, `reach` cells
-    from its start, or at a node marked in `harbour`. Giving `rest` declares the flow cooperative,
-    and a path then also arrives when every state is falling, or when it is below `rest`.
+    `blended`, or else the nearest node's, held for a step. A path ends when it settles or breaks
+    `ceiling`, or when it arrives: after `duration`, `reach` cells from its start, or at a node of
+    the `target_set`. Giving `rest` declares the flow cooperative, and a path then also arrives when
+    every state is falling, or when it is below `rest`.
     """
     grid = problem.grid
     field = problem.field
@@ -71,7 +71,7 @@ def follow(
         discount=float(discount),
         tolerance=float(tolerance),
         first_step=stride / problem.speed * 4,
-        patience=patience,
+        max_steps=max_steps,
         feedback=controls.ndim == 2,
         blended=blended,
     )
@@ -83,7 +83,7 @@ def follow(
     )
     goals = (
         np.empty(0) if reach is None else np.ascontiguousarray(reach, float),
-        np.empty(0, bool) if harbour is None else harbour,
+        np.empty(0, bool) if target_set is None else target_set,
         np.empty(0) if rest is None else np.array(rest, float),
     )
     shared = (

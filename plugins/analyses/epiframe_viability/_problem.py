@@ -115,12 +115,12 @@ class Problem:
         speeds = speeds[np.isfinite(speeds) & (speeds > 0)]
         return float(np.quantile(speeds, 0.75)) if speeds.size else 1.0
 
-    def starts(self, nodes: Array | slice | None, nudge: float) -> Array:
-        """The positions of nodes, those on an opened face moved `nudge` cells inside."""
+    def starts(self, nodes: Array | slice | None, offset: float) -> Array:
+        """The positions of nodes, those on an opened face moved `offset` cells inside."""
         cells = self.grid.cells(nodes)
         for axis, index in self.opened:
             row = cells[axis]
-            row[row == index] += -nudge if index else nudge
+            row[row == index] += -offset if index else offset
         return cells
 
     def faces(self) -> Iterator[tuple["Problem", Array]]:

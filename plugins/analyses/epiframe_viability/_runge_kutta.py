@@ -32,7 +32,7 @@ class Rules(NamedTuple):
     discount: float
     tolerance: float
     first_step: float
-    patience: int
+    max_steps: int
     feedback: bool
     blended: bool
 
@@ -55,7 +55,7 @@ class Block(NamedTuple):
     # Scratch: the field's arguments, its results at each stage, the controls at both ends.
     inputs: Array
     k: Array
-    levers: Array
+    controls: Array
     reading: Array
     shares: Array
 
@@ -63,9 +63,15 @@ class Block(NamedTuple):
     def empty(cls, d: int, held: Array, width: int) -> "Block":
         """Idle lanes for `d` states, under the controls `held` unless feedback sets them."""
         m = len(held)
-        rows = {"cells": (d,), "trial": (d,), "inputs": (d + m,), "k": (5, d + 1), "levers": (2, m)}
+        rows = {
+            "cells": (d,),
+            "trial": (d,),
+            "inputs": (d + m,),
+            "k": (5, d + 1),
+            "controls": (2, m),
+        }
         arrays = {name: np.zeros((*rows.get(name, ()), width)) for name in cls._fields}
-        arrays["inputs"][d:] = arrays["levers"][:] = held[:, None]
+        arrays["inputs"][d:] = arrays["controls"][:] = held[:, None]
         return cls(**arrays | {"path": np.full(width, -1), "shares": np.zeros(d)})
 
 
@@ -103,7 +109,7 @@ def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, co
         call(code[0], inputs, k[stage], count)
         if stage == 0:
             _choose_step(spacing, rules, block, count)
-    _judge(frame, rules, block, count)
+    _estimate_error(frame, rules, block, count)
     _read_peak(code[1], frame, rules, block, count)
 
 
@@ -112,7 +118,7 @@ def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, cou
     last = frame[2]
     strides = frame[3]
     shares = block.shares
-    levers = block.levers
+    controls = block.controls
     d = len(last)
     for lane in range(count):
         if block.path[lane] >= 0 and (stage == 0 or rules.blended):
@@ -123,9 +129,9 @@ def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, cou
                 shares[i] = share if rules.blended else np.rint(share)
             for j in range(len(table)):
                 control = blend(table[j], at, strides, shares)
-                block.inputs[d + j, lane] = levers[1, j, lane] = control
+                block.inputs[d + j, lane] = controls[1, j, lane] = control
                 if stage == 0:
-                    levers[0, j, lane] = control
+                    controls[0, j, lane] = control
 
 
 @helper
@@ -143,7 +149,7 @@ def _choose_step(spacing: Array, rules: Rules, block: Block, count: int) -> None
 
 
 @helper
-def _judge(frame: Any, rules: Rules, block: Block, count: int) -> None:
+def _estimate_error(frame: Any, rules: Rules, block: Block, count: int) -> None:
     cells = block.cells
     trial = block.trial
     k = block.k
@@ -178,7 +184,7 @@ def _read_peak(entry: int, frame: Any, rules: Rules, block: Block, count: int) -
     inputs = block.inputs
     k = block.k
     dt = block.dt
-    levers = block.levers
+    controls = block.controls
     reading = block.reading
     peak = block.peak
     d = len(block.cells)
@@ -196,9 +202,9 @@ def _read_peak(entry: int, frame: Any, rules: Rules, block: Block, count: int) -
                 at = cells[i, lane] + bend * (trial[i, lane] - cells[i, lane])
                 slope = leave * k[0, i, lane] - enter * k[4, i, lane]
                 inputs[i, lane] = low + cell * at + dt[lane] * slope
-        for j in range(levers.shape[1] if rules.feedback else 0):
+        for j in range(controls.shape[1] if rules.feedback else 0):
             for lane in range(count):
-                inputs[d + j, lane] = (1 - s) * levers[0, j, lane] + s * levers[1, j, lane]
+                inputs[d + j, lane] = (1 - s) * controls[0, j, lane] + s * controls[1, j, lane]
         call(entry, inputs, reading, count)
         if rules.discount > 0:
             for lane in range(count):

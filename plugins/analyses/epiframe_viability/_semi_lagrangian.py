@@ -25,9 +25,9 @@ CONVERGED = 1e-6
 # Sweeps for each node along the longest axis. Paths that circle for ever could take any number.
 SWEEPS_PER_NODE = 100
 # After every so many sweeps, the nodes where paths gather get up to as much work again.
-ROUND = 12
+CORE_INTERVAL = 12
 # Nodes. A sweep of fewer than these costs as much, in calling it.
-FEW = 100
+MIN_SWEEP_NODES = 100
 
 
 def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bool]:
@@ -50,9 +50,9 @@ def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bo
         progress(f"sweep {sweep + 1}, change {change:.0e}")
         if change <= CONVERGED:
             break
-        if (sweep + 1) % ROUND == 0:
+        if (sweep + 1) % CORE_INTERVAL == 0:
             core = _core(moves, bounds, grid)
-            for extra in range(ROUND * grid.size // max(len(core), FEW)):
+            for extra in range(CORE_INTERVAL * grid.size // max(len(core), MIN_SWEEP_NODES)):
                 if _sweep(*shared, extra % 2 == 1, copies[0], core) <= CONVERGED / 5:
                     break
             copies[1:] = copies[0]
@@ -85,7 +85,7 @@ def march(
     duration = moves.duration
     assert duration is not None
     steps = round(problem.horizon / duration) if finite else SWEEPS_PER_NODE * max(grid.shape)
-    fading = np.exp(-discount * duration)
+    discount_factor = np.exp(-discount * duration)
     # A discounted margin over all time is never negative, since the far future counts as zero.
     margin = np.full(grid.size, problem.span[0] - problem.range if finite else 0, np.float32)
     earlier = np.empty_like(margin)
@@ -96,7 +96,7 @@ def march(
             grid.last,
             grid.strides,
             problem.scale,
-            fading if step else 1.0,
+            discount_factor if step else 1.0,
             margin,
             earlier,
         )
@@ -158,7 +158,7 @@ def _sweep(
 
 @loop
 def _step_back(
-    table: Array, last: Array, strides: Array, scale: float, fading: float, margin: Array,
+    table: Array, last: Array, strides: Array, scale: float, discount_factor: float, margin: Array,
     earlier: Array, first: int, stop: int,
 ) -> float:  # fmt: skip
     d = len(last)
@@ -169,7 +169,9 @@ def _step_back(
         for control in range(table.shape[1]):
             peak = table[node, control, d]
             if peak < least:
-                after = fading * afterwards(table, node, control, margin, last, strides, shares)
+                after = discount_factor * afterwards(
+                    table, node, control, margin, last, strides, shares
+                )
                 least = min(least, max(peak, after))
         earlier[node] = least
         change = max(change, abs(earlier[node] - margin[node]) / (scale + abs(least)))

@@ -8,13 +8,13 @@ import numpy as np
 import epiframe as ef
 from epiframe_viability import _semi_lagrangian, _weno
 from epiframe_viability._comparison import Comparison, best_control
-from epiframe_viability._controls import FINE, NONE, candidates
-from epiframe_viability._edge import Pilot, evenly
+from epiframe_viability._controls import FINE_SHORTFALL, NO_SHORTFALL, candidates
+from epiframe_viability._edge import EdgeCorrector, evenly
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
 from epiframe_viability._lanes import Outcome
 from epiframe_viability._lookahead import Lookahead
-from epiframe_viability._moves import NUDGE, Moves, make_moves
+from epiframe_viability._moves import FACE_OFFSET, Moves, make_moves
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 from epiframe_viability._progress import Progress
@@ -172,7 +172,11 @@ def _search(
         part = _sweep(problem, scheme, controls, progress)
         viable = part.margin <= 0
         same = before is not None and (viable != before).sum() <= UNCHANGED * viable.sum()
-        if shortfall <= NONE or part.doubts or (same and (viable.any() or shortfall <= FINE)):
+        if (
+            shortfall <= NO_SHORTFALL
+            or part.doubts
+            or (same and (viable.any() or shortfall <= FINE_SHORTFALL))
+        ):
             return part
     assert part is not None
     part.doubts.append(
@@ -182,7 +186,7 @@ def _search(
 
 
 def _compare(exact: Comparison, controls: Array) -> _Part:
-    margin = exact.peaks(exact.problem.starts(None, NUDGE))
+    margin = exact.peaks(exact.problem.starts(None, FACE_OFFSET))
     return _Part(margin, controls, None, [] if exact.converged else ["some paths had not settled"])
 
 
@@ -196,11 +200,11 @@ def _steering(problem: Problem, part: _Part) -> Steering:
 def _correct(
     problem: Problem, part: _Part, steering: Steering, progress: Progress
 ) -> Callable[[Array], Array]:
-    pilot = Pilot(problem, steering.table(steering.safest), part.margin)
-    part.margin = pilot.correct(progress)
-    if pilot.undecided > UNDECIDED * pilot.followed:
+    corrector = EdgeCorrector(problem, steering.table(steering.safest), part.margin)
+    part.margin = corrector.correct(progress)
+    if corrector.undecided > UNDECIDED * corrector.followed:
         part.doubts.append("many paths from its edge neither settled nor broke the constraint")
-    return pilot.contains
+    return corrector.contains
 
 
 def _safe_share(problem: Problem, margin: Array, policy: Array) -> float:

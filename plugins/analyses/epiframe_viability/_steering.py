@@ -57,7 +57,7 @@ def steer(
     distance = np.where(clear & ~blind, 0, size).astype(np.int64)
     for axis, count in enumerate(problem.grid.shape):
         shape = (-1, count, int(np.prod(problem.grid.shape[axis + 1 :])))
-        _carry(nearest.reshape(shape), distance.reshape(shape))
+        _nearest_labels(nearest.reshape(shape), distance.reshape(shape))
     as_good = after[nearest, nodes] <= after[safest, nodes] + TIE * problem.scale
     safest = np.where((holds[nearest, nodes] & as_good) | blind, nearest, safest)
     pressed = (moves.table[:, 0, -1] > 0) | moves.strayed[0]
@@ -123,7 +123,7 @@ def _rank(
 
 
 @loop
-def _carry(labels: Array, distance: Array) -> None:
+def _nearest_labels(labels: Array, distance: Array) -> None:
     """Along the middle axis, give each node the label of its nearest source."""
     count = labels.shape[1]
     for i in range(labels.shape[0]):

@@ -21,15 +21,15 @@ from epiframe_viability._threads import each
 
 CFL = 0.75
 # Cells. How far inside an invariant face its rates are taken; see `Problem.faces`.
-NUDGE = 0.25
+FACE_OFFSET = 0.25
 # In changes of the constraint over a cell. The march has converged when the nodes in and near the
-# kernel move by less than this, but for a restless share of them.
+# kernel move by less than the first, but for the second as a share of them.
 CONVERGED = 0.02
-RESTLESS = 0.005
+UNCONVERGED_SHARE = 0.005
 # Steps for each node along the longest axis, after which a march without a horizon gives up.
 STEPS_PER_NODE = 100
 # Of a brisk speed. Slower rates than this are rounding, and must not be scaled up.
-STILL = 1e-10
+ZERO_SPEED = 1e-10
 
 
 def solve(
@@ -54,8 +54,8 @@ def solve(
     rates, floor = _coefficients(problem, controls, layout)
     ceiling = np.full(grid.size, problem.ceiling) if at_most is None else np.maximum(at_most, floor)
 
-    fading = f32(discount / problem.speed)
-    pace = np.array([np.abs(run).sum(axis=1).max(axis=0) for run in rates]) + fading
+    discount_rate = f32(discount / problem.speed)
+    pace = np.array([np.abs(run).sum(axis=1).max(axis=0) for run in rates]) + discount_rate
     if finite:
         move = even_duration(problem, controls)
         per_move = max(1, int(np.ceil(move * problem.speed * pace.max() / CFL)))
@@ -66,14 +66,14 @@ def solve(
     else:
         dt = np.full_like(pace, CFL)
         for run in rates:
-            run /= np.abs(run).sum(axis=1, keepdims=True) + f32(STILL)
+            run /= np.abs(run).sum(axis=1, keepdims=True) + f32(ZERO_SPEED)
 
     value, halfway = np.zeros((2, layout.size), f32)
     value[layout.nodes] = (np.maximum(floor, 0) if discount and not finite else floor) / unit
     for _, _, border in layout.slabs:
         extend(value, border)
     limits = layout.in_runs(floor / unit), layout.in_runs(ceiling / unit)
-    shared = (layout.starts, layout.strides, rates, dt, *limits, fading)
+    shared = (layout.starts, layout.strides, rates, dt, *limits, discount_rate)
 
     def unscaled(found: Array) -> Array:
         # Single precision must not lift a node that lies just on the constraint above it.
@@ -125,7 +125,7 @@ def _settle(
         mean = total[nodes] / stretch
         done = done + stretch
         moved = np.abs(mean - before)[np.minimum(mean, before) <= watched]
-        if (moved > CONVERGED).sum() <= RESTLESS * len(moved):
+        if (moved > CONVERGED).sum() <= UNCONVERGED_SHARE * len(moved):
             return mean, True
     return mean, False
 
@@ -133,7 +133,7 @@ def _settle(
 def _coefficients(problem: Problem, controls: Array, layout: Layout) -> tuple[Array, Array]:
     """The rates, (runs, controls, axes, length), in units of a brisk speed; and the obstacle."""
     grid = problem.grid
-    cells = problem.starts(None, NUDGE)
+    cells = problem.starts(None, FACE_OFFSET)
     floor = np.fmin(problem.excess, problem.ceiling)
     border = np.flatnonzero(grid.border() & (floor <= 0))
     beyond = np.array([_beyond(problem, cells[:, border], control) for control in controls])
@@ -160,7 +160,7 @@ def _coefficients(problem: Problem, controls: Array, layout: Layout) -> tuple[Ar
 def _beyond(problem: Problem, cells: Array, control: Array) -> Array:
     """The constraint one cell further along each path, if that is off the grid; otherwise -inf."""
     rates = np.nan_to_num(problem.rates(cells, control)[0], posinf=0, neginf=0)
-    ahead = cells + rates / (np.abs(rates).max(axis=0) + STILL * problem.speed)
+    ahead = cells + rates / (np.abs(rates).max(axis=0) + ZERO_SPEED * problem.speed)
     outside = ((ahead < 0) | (ahead > problem.grid.last[:, None])).any(axis=0)
     excess = np.fmin(problem.snapped(problem.rates(ahead, control)[1]), problem.ceiling)
     return np.where(outside, excess, -np.inf)

@@ -33,7 +33,9 @@ _FLAGS = {  # the first that holds is an unknown's flag
 }
 _WORSE_THAN_CONSTANT = 4.0  # in log-likelihood: chance gives this to 1 in 200 flat series
 _SOLVER_ERROR = 0.1  # in standard deviations of the data
-_NUDGE = 1e-4  # of the box: far above the solver's error, and far within a smooth model's bends
+_DIFFERENCE_STEP = (
+    1e-4  # of the box: far above the solver's error, and far within a smooth model's bends
+)
 _SKIPPED = 1.5  # times the usual interval: more than months differ by
 _MISSED_SHARE = 0.05
 _GLOBAL_ERROR = 1e3  # times the tolerance of a step, at most
@@ -45,10 +47,10 @@ def rough(likelihood: Likelihood, place: Array, rtol: float) -> Mask:
     means, slopes = likelihood.means(place)
     floor = _GLOBAL_ERROR * rtol * np.linalg.norm(means, axis=1)
     found = []
-    for index, nudge in enumerate(np.where(place < 0.5, _NUDGE, -_NUDGE)):
-        moved, later = likelihood.means(place + nudge * (np.arange(len(place)) == index))
-        foretold = nudge * (slopes + later)[..., index] / 2
-        change, miss = np.linalg.norm([moved - means, moved - means - foretold], axis=2)
+    for index, step in enumerate(np.where(place < 0.5, _DIFFERENCE_STEP, -_DIFFERENCE_STEP)):
+        moved, later = likelihood.means(place + step * (np.arange(len(place)) == index))
+        predicted = step * (slopes + later)[..., index] / 2
+        change, miss = np.linalg.norm([moved - means, moved - means - predicted], axis=2)
         found.append((miss > _MISSED_SHARE * change + floor).any())
     return np.array(found)
 

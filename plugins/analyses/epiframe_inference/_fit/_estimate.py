@@ -66,7 +66,7 @@ def _judged(
 ) -> Estimate:
     best = found.point
     size = len(found.point.place)
-    tangled = confounded(best)
+    dependent = confounded(best)
     ends = [(End(np.nan), End(np.nan))] * size
     rivalled = np.zeros(size, bool)
     if level is not None:
@@ -82,7 +82,7 @@ def _judged(
     lower, upper = np.array([[end.place for end in pair] for pair in ends]).T
     unsure = np.array([not all(end.converged for end in pair) for pair in ends])
     return Estimate(
-        best, found.converged, lower, upper, tangled, np.array(opened), rivalled, unsure
+        best, found.converged, lower, upper, dependent, np.array(opened), rivalled, unsure
     )
 
 

@@ -57,22 +57,22 @@ def _normal(seen: Array, mean: Array, sigma: float | None) -> Score:
 def _poisson(seen: Array, mean: Array, _: float | None) -> Score:
     from scipy.special import gammaln
 
-    alive = mean >= 0
+    non_negative = mean >= 0
     mean = np.maximum(mean, 0) + LEAST_MEAN
     cost = float((mean - seen * np.log(mean) + gammaln(seen + 1)).sum())
-    return Score(cost, alive * (1 - seen / mean), alive / mean, np.nan)
+    return Score(cost, non_negative * (1 - seen / mean), non_negative / mean, np.nan)
 
 
 def _negative_binomial(seen: Array, mean: Array, k: float | None) -> Score:
     """The variance is mean + mean**2 / k."""
     from scipy.special import betaln
 
-    alive = mean >= 0
+    non_negative = mean >= 0
     mean = np.maximum(mean, 0) + LEAST_MEAN
     k = _best_dispersion(seen, mean) if k is None else k
-    ways = -betaln(seen + 1, k) - np.log(seen + k)
-    cost = float((k * np.log1p(mean / k) + seen * np.log1p(k / mean) - ways).sum())
-    weight = alive / (mean + mean**2 / k)
+    log_binomial = -betaln(seen + 1, k) - np.log(seen + k)
+    cost = float((k * np.log1p(mean / k) + seen * np.log1p(k / mean) - log_binomial).sum())
+    weight = non_negative / (mean + mean**2 / k)
     return Score(cost, (mean - seen) * weight, weight, k)
 
 

@@ -24,9 +24,9 @@ _REFIT_GAIN = 1e-6
 _ROOT_TOLERANCE = 1e-3  # in standard errors, before a last Newton step that squares it
 _NARROWEST_BRACKET = 1e-9  # of the box
 _MAX_REFITS = 60
-_HELD_BACK = 0.1  # a loss in log-likelihood, owed to another's bound, that visibly moves an end
+_BOUND_LOSS = 0.1  # a loss in log-likelihood, owed to another's bound, that visibly moves an end
 # Derivatives are good to about seven digits, so columns this near to dependent are dependent.
-_DEPENDENT = 1e-5
+_RANK_TOLERANCE = 1e-5
 
 
 class End(NamedTuple):
@@ -52,9 +52,9 @@ def confounded(point: Point) -> Mask:
     left = []
     for index, column in enumerate(columns.T):
         others = np.delete(columns, index, axis=1)
-        mimic = others @ np.linalg.lstsq(others, column, rcond=_DEPENDENT / 10)[0]
-        left.append(np.linalg.norm(column - mimic))
-    return np.array(left) < _DEPENDENT
+        projection = others @ np.linalg.lstsq(others, column, rcond=_RANK_TOLERANCE / 10)[0]
+        left.append(np.linalg.norm(column - projection))
+    return np.array(left) < _RANK_TOLERANCE
 
 
 def interval_end(
@@ -88,9 +88,11 @@ def interval_end(
             target += side * ((root - reached) * reached / slope if slope * reached > 0 else 1)
             if abs(reached - root) < _ROOT_TOLERANCE:
                 end = target if slope > 0 else point.place[index]
-                return End(min(max(end, 0), 1), _held_back(best, point, free), found.converged)
+                return End(
+                    min(max(end, 0), 1), _limited_by_bound(best, point, free), found.converged
+                )
         if outer is not None and abs(outer - inner.place[index]) < _NARROWEST_BRACKET:
-            return End(outer, _held_back(best, inner, free), converged)
+            return End(outer, _limited_by_bound(best, inner, free), converged)
     return End(inner.place[index] if outer is None else outer, converged=False)
 
 
@@ -102,17 +104,19 @@ def _safeguarded(target: float, near: float, outer: float | None, side: int) -> 
     return target if (target - near) * (outer - target) > 0 else (near + outer) / 2
 
 
-def _valley(point: Point, free: Mask) -> Array:
+def _profile_tangent(point: Point, free: Mask) -> Array:
     """The direction in which the refitted unknowns move as the held one rises by 1."""
     direction = (~free).astype(float)
     moving = free & (point.place > 0) & (point.place < 1)
     held = point.design @ direction
-    direction[moving] = -np.linalg.lstsq(point.design[:, moving], held, rcond=_DEPENDENT**1.5)[0]
+    direction[moving] = -np.linalg.lstsq(point.design[:, moving], held, rcond=_RANK_TOLERANCE**1.5)[
+        0
+    ]
     return direction
 
 
 def _first_stride(point: Point, free: Mask, root: float) -> float:
-    steepness = float(np.linalg.norm(point.design @ _valley(point, free)))
+    steepness = float(np.linalg.norm(point.design @ _profile_tangent(point, free)))
     return root / max(steepness, root / _LONGEST_STRIDE)
 
 
@@ -128,17 +132,17 @@ def _refit(
         return minimise(objective, start, free, _REFIT_GAIN)
 
     origin = min(last, inner, key=lambda point: abs(point.place[~free][0] - target))
-    found = search(origin, _valley(origin, free))
+    found = search(origin, _profile_tangent(origin, free))
     if found.point.cost > limit and not found.converged:
         # A refit that stops short would close the interval too soon: try the plain way too.
         found = min(found, search(inner, np.zeros(len(free))), key=lambda f: f.point.cost)
     return found
 
 
-def _held_back(best: Point, point: Point, free: Mask) -> bool:
+def _limited_by_bound(best: Point, point: Point, free: Mask) -> bool:
     """Whether the fit fails here only because another unknown has run into its bound."""
     inside = (point.place > 0) & (point.place < 1)
     arrived = ~inside & (point.place != best.place)
     if not (free & arrived).any():
         return False
-    return gain_past_bounds(point, free & (inside | arrived)) > _HELD_BACK
+    return gain_past_bounds(point, free & (inside | arrived)) > _BOUND_LOSS

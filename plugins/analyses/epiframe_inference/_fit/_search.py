@@ -21,7 +21,7 @@ Mask = NDArray[np.bool_]
 FINE_GAIN = 1e-8
 NEGLIGIBLE_GAIN = 1e-3
 MAX_STEPS = 200
-_POLISHED = 1e-14
+_FINAL_GAIN = 1e-14
 _POLISHING_STEPS = 4
 _FIRST_RADIUS = 0.2  # of the box: a longer first step tends to leap over the valley
 _CHECK_RADIUS = 0.01
@@ -45,10 +45,10 @@ def minimise(
     free = np.ones(len(point.place), bool) if free is None else free
     radius = _FIRST_RADIUS
     information = point.information
-    learnt = np.zeros_like(information)
+    correction = np.zeros_like(information)
     trusted = False
     for _ in range(MAX_STEPS):
-        curvature = information + learnt if trusted else information
+        curvature = information + correction if trusted else information
         step = _feasible_step(point, curvature, free, radius)
         if _gain(point, curvature, step) < enough or radius < _RESOLUTION / 100:
             break
@@ -57,20 +57,22 @@ def minimise(
         trial = objective(place)
         gain = point.cost - trial.cost
         length = float(np.linalg.norm(step))
-        promised = _gain(point, curvature, step)
-        if promised < enough and gain > -enough:
-            gain = promised  # a short way to a bound, too short to judge
-        if gain < promised / 4:
+        predicted = _gain(point, curvature, step)
+        if predicted < enough and gain > -enough:
+            gain = predicted  # a short way to a bound, too short to judge
+        if gain < predicted / 4:
             radius = length / 4
-        elif gain > promised * 3 / 4:
+        elif gain > predicted * 3 / 4:
             radius = min(max(radius, 2 * length), 1.0)
         plain = _gain(point, information, step)
-        trusted = abs(plain - float(step @ learnt @ step) / 2 - gain) < abs(plain - gain) / 2
+        trusted = abs(plain - float(step @ correction @ step) / 2 - gain) < abs(plain - gain) / 2
         if np.isfinite(trial.cost) and gain > 0:
             information = trial.information
-            learnt = _learn(learnt, step, trial.gradient - point.gradient - information @ step)
+            correction = _sr1_update(
+                correction, step, trial.gradient - point.gradient - information @ step
+            )
             point = trial
-    return Found(point, _is_minimum(point, information, information + learnt, free))
+    return Found(point, _is_minimum(point, information, information + correction, free))
 
 
 def polish(objective: Objective, point: Point) -> Point:
@@ -82,13 +84,13 @@ def polish(objective: Objective, point: Point) -> Point:
     curvature = point.information
     step = _feasible_step(point, curvature, free, _CHECK_RADIUS)
     for _ in range(_POLISHING_STEPS):
-        if not _POLISHED < (left := _gain(point, curvature, step)) < NEGLIGIBLE_GAIN:
+        if not _FINAL_GAIN < (left := _gain(point, curvature, step)) < NEGLIGIBLE_GAIN:
             break
         trial = objective(_advance(point.place, step))
         if not trial.cost < point.cost + NEGLIGIBLE_GAIN:
             break
         step = trial.place - point.place
-        curvature = _learn(curvature, step, trial.gradient - point.gradient)
+        curvature = _sr1_update(curvature, step, trial.gradient - point.gradient)
         step = _feasible_step(trial, curvature, free, _CHECK_RADIUS)
         if not _gain(trial, curvature, step) < left:
             break
@@ -99,7 +101,9 @@ def polish(objective: Objective, point: Point) -> Point:
 def gain_past_bounds(point: Point, free: Mask) -> float:
     """What a short step would gain if the box had no walls."""
     information = point.information
-    return _gain(point, information, _step(point.gradient, information, free, _FIRST_RADIUS))
+    return _gain(
+        point, information, _trust_region_step(point.gradient, information, free, _FIRST_RADIUS)
+    )
 
 
 def _is_minimum(point: Point, information: Array, corrected: Array, free: Mask) -> bool:
@@ -114,13 +118,13 @@ def _gain(point: Point, curvature: Array, step: Array) -> float:
     return -float(step @ (point.gradient + curvature @ step / 2))
 
 
-def _learn(learnt: Array, step: Array, unexplained: Array) -> Array:
+def _sr1_update(correction: Array, step: Array, unexplained: Array) -> Array:
     """The symmetric rank-one update, left out where it would divide by nearly nothing."""
-    error = unexplained - learnt @ step
+    error = unexplained - correction @ step
     overlap = float(error @ step)
     if overlap**2 <= 1e-6 * float(error @ error) * float(step @ step):
-        return learnt
-    return learnt + np.outer(error, error) / overlap
+        return correction
+    return correction + np.outer(error, error) / overlap
 
 
 def _feasible_step(point: Point, curvature: Array, free: Mask, radius: float) -> Array:
@@ -128,16 +132,16 @@ def _feasible_step(point: Point, curvature: Array, free: Mask, radius: float) ->
     low = point.place <= 0
     high = point.place >= 1
     if not (low | high).any():
-        return _step(point.gradient, curvature, free, radius)
+        return _trust_region_step(point.gradient, curvature, free, radius)
     free = free & ~(low & (point.gradient > 0) | high & (point.gradient < 0))
     while True:
-        step = _step(point.gradient, curvature, free, radius)
+        step = _trust_region_step(point.gradient, curvature, free, radius)
         if not (leaving := low & (step < 0) | high & (step > 0)).any():
             return step
         free = free & ~leaving
 
 
-def _step(gradient: Array, curvature: Array, free: Mask, radius: float) -> Array:
+def _trust_region_step(gradient: Array, curvature: Array, free: Mask, radius: float) -> Array:
     """The least of the quadratic model within the radius, by Newton's method on the damping."""
     step = np.zeros(len(gradient))
     if not gradient[free].any():

@@ -30,9 +30,9 @@ def slope(centre: float, above: np.ndarray, below: np.ndarray, scale: float) -> 
     """The derivative, from results at `scale * STEPS` either side; NaN marks a missing one."""
     steps = scale * STEPS
     rounding = np.finfo(float).eps * abs(centre) / steps
-    both = _limit((above - below) / (2 * steps), rounding, 2)
-    right = _limit((above - centre) / steps, rounding, 1)
-    left = _limit((centre - below) / steps, rounding, 1)
+    both = _richardson((above - below) / (2 * steps), rounding, 2)
+    right = _richardson((above - centre) / steps, rounding, 1)
+    left = _richardson((centre - below) / steps, rounding, 1)
     gap = abs(right[0] - left[0])
     if gap > _MARGIN * (right[1] + left[1]) + _CORNER * max(abs(right[0]), abs(left[0])):
         return Slope((right[0] + left[0]) / 2, gap / 2 + max(right[1], left[1]), False)
@@ -41,7 +41,7 @@ def slope(centre: float, above: np.ndarray, below: np.ndarray, scale: float) -> 
     return Slope(value, error, True)
 
 
-def _limit(quotients: np.ndarray, rounding: np.ndarray, order: int) -> tuple[float, float]:
+def _richardson(quotients: np.ndarray, rounding: np.ndarray, order: int) -> tuple[float, float]:
     """The limit of quotients whose errors go in powers of the step to `order`, and its error."""
     best = np.nan, np.inf
     for level in range(1, _EXTRAPOLATIONS + 1):

@@ -15,7 +15,7 @@ from epiframe_inference._sensitivity._sobol import crossed, sobol_indices
 # Each run of a batch carries a value for every name in it, so many names go in several batches.
 _NAMES_AT_ONCE = 64
 # An elasticity less sure than this, or than this share of itself, is reported as doubtful.
-_SURE = 1e-2
+_ELASTICITY_TOLERANCE = 1e-2
 # Below this share of the ranks' variance, a monotone fit has missed much of what happens.
 _MONOTONE = 0.5
 
@@ -49,7 +49,7 @@ def local(result: ef.Result, runs: Runs, model: ef.Model, names: Sequence[str]) 
     with np.errstate(invalid="ignore"):
         elasticity = derivative * factor + 0.0
         width = error * np.abs(factor)
-    converged = smooth & (width <= _SURE * np.maximum(np.abs(elasticity), 1))
+    converged = smooth & (width <= _ELASTICITY_TOLERANCE * np.maximum(np.abs(elasticity), 1))
     if not centre:
         ef.warn("The result is 0 at the model's values, so it has no elasticity; see `derivative`.")
     elif not converged.all():

@@ -20,7 +20,7 @@ _DIM = "sample"
 _CHUNK_NUMBERS = 1 << 22
 _LARGEST_CHUNK = 4096
 # A sum over a batch and over one run may round differently.
-_SAME = 1e-9
+_BATCH_RTOL = 1e-9
 # A function of the batch is compared with that of single runs at about twice this many.
 _CHECKED = 8
 
@@ -166,7 +166,7 @@ def _applied(function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: lis
         spread = np.linspace(0, size - 1, _CHECKED).astype(int)
         checked = sorted({*spread, *np.argsort(results)[spread], *shapes})
         expected = [one(row) for row in checked]
-        if errors or not np.allclose(results[checked], expected, _SAME, 0, equal_nan=True):
+        if errors or not np.allclose(results[checked], expected, _BATCH_RTOL, 0, equal_nan=True):
             results = None
     if results is None:
         errors.clear()
