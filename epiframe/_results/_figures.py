@@ -9,7 +9,12 @@ from epiframe._results import _plotting as plotting
 
 _MOST_POINTS = 4_000
 _MOST_PANELS = 6
-_BELOW, _ABOVE = ("#0072B2", "#DCEEF8"), ("#FDEFE3", "#D55E00")
+_BELOW = ("#0072B2", "#DCEEF8")
+_ABOVE = ("#FDEFE3", "#D55E00")
+# Gaps that differ by less than this share are even but for rounding, and can be drawn as an image.
+_EVEN_RTOL = 1e-6
+# Of a map's range. Values that pass the critical one by less do so only by rounding.
+_LEAST_SIDE = 1e-6
 
 
 def simulation(ds: xr.Dataset) -> Any:
@@ -104,7 +109,7 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
         axes = _axes(x, y, part)
         values = np.where(np.isfinite(values), values, np.nan)
         even = all(
-            a.dtype.kind != "M" and np.allclose(np.diff(a), np.diff(a)[0], 1e-6, 0)
+            a.dtype.kind != "M" and np.allclose(np.diff(a), np.diff(a)[0], _EVEN_RTOL, 0)
             for a in (x.values, y.values)
         )
         mesh = (hv.Image if even else hv.QuadMesh)((x.values, y.values, values), axes[:2], axes[2])
@@ -123,7 +128,7 @@ def _palette(values: np.ndarray, array: xr.DataArray) -> Any:
     high = np.fmax.reduce(values, None)
     critical = array.attrs.get("critical_value", 0)
     share = (critical - low) / (high - low) if low < critical < high else 0
-    if not 1e-6 < share < 1 - 1e-6:
+    if not _LEAST_SIDE < share < 1 - _LEAST_SIDE:
         return "viridis"
     below = int(np.clip(round(1024 * share), 1, 1023))
     return [*interp_palette(_BELOW, below), *interp_palette(_ABOVE, 1024 - below)]

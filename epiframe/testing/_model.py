@@ -19,6 +19,8 @@ from epiframe.testing._result import check_over, check_result, nudged, require
 _STATES_TRIED = 8
 # The default run lasts this many of the model's fastest time scales.
 _SPAN = 5
+# Of the size of a rate's terms. A fall smaller than this is what rounding left as they cancelled.
+_ROUNDING = 1e-12
 
 
 def check_model(model: Model | str, time: Any = None) -> None:
@@ -89,4 +91,4 @@ def _slips(steady: Steady, y: Any, theta: Any) -> tuple[Any, Any]:
     rates = jax.vmap(lambda y: steady.rates(y, theta))(emptied).diagonal()
     terms = term_sizes(lambda y: steady.rates(y, theta), y)
     incidence = steady.system.new_infections(0.0, y, theta, steady.delayed(y, theta))
-    return np.isfinite(lower) & (rates < -1e-12 * terms), incidence < 0
+    return np.isfinite(lower) & (rates < -_ROUNDING * terms), incidence < 0

@@ -20,6 +20,8 @@ _TIMES = np.linspace(0, 2, 9)
 _RATES = np.array([0.5, 0.7])
 _FAST = 1e7
 _STEPS = 20_000
+# Near the cube root of machine precision, where a central difference errs least.
+_DIFFERENCE_STEP = 1e-5
 
 
 class _Case(NamedTuple):
@@ -57,7 +59,9 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     if method.differentiable:
         problem = Batch(model).problem(_TIMES).take(0)
         slope = jax.jacfwd(lambda theta: method.solve(replace(problem, theta=theta)).y[:, 0])
-        wanted = (exact(_TIMES, _RATES[0] + 1e-5) - exact(_TIMES, _RATES[0] - 1e-5)) / 2e-5
+        above = exact(_TIMES, _RATES[0] + _DIFFERENCE_STEP)
+        below = exact(_TIMES, _RATES[0] - _DIFFERENCE_STEP)
+        wanted = (above - below) / (2 * _DIFFERENCE_STEP)
         compare(slope(model.theta)[:, 0], wanted, f"the derivative of {what}", 100 * accuracy)
 
     explosive = Model("blow_up", ["x"], rhs=lambda t, y, p: {"x": y.x**2}, initial={"x": 1})

@@ -26,6 +26,8 @@ LOCATED = 1e-12
 SHORTEST_ARC = 1e-7
 # A test that only touches zero would be refined for ever; this ends it.
 MAX_DIP_POINTS = 200
+# It keeps the secant from dividing by zero where a test is exactly 0.
+TINY = 1e-300
 
 
 def point_on(problem: Problem, arc: Arc, share: float) -> Point:
@@ -121,7 +123,7 @@ def polish(problem: Problem, arc: Arc, test: Callable[[Point], float], estimate:
             point = point_on(problem, arc, share)
             value = test(point)
             # The last step, or the next one if that is shorter.
-            step = abs(share - high[0]) * abs(value) / max(abs(value - high[1]), abs(value), 1e-300)
+            step = abs(share - high[0]) * abs(value) / max(abs(value - high[1]), abs(value), TINY)
             if step * arc.length <= LOCATED:
                 # At a kink in the equations a test jumps across zero, and has no root.
                 ends = max(abs(test(arc.start)), abs(test(arc.end)))

@@ -23,6 +23,10 @@ NO_FREQUENCY = "the frequency falls to zero"
 SMALLEST_SQUARE = 1e-8
 # A step is too long if a null vector turns by more than 45 degrees, however straight the curve.
 LEAST_COSINE = 0.7
+# Of the slowest rate squared. The least scale of ω², so that a start near ω = 0 can still move.
+LEAST_SQUARE_SCALE = 1e-4
+# Levenberg-Marquardt runs down to rounding, and the residual then decides whether it converged.
+HOPF_TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -188,7 +192,7 @@ class HopfCurve(SteadyCurve):
 
     def starts(self, x: np.ndarray, frequency: float) -> list[tuple[np.ndarray, Bordered]]:
         if frequency:
-            self._least_scale = max(frequency**2, 1e-4 * self._least_scale)
+            self._least_scale = max(frequency**2, LEAST_SQUARE_SCALE * self._least_scale)
         u = np.insert(x, self.field.n, frequency**2)
         return [
             (u, self._frame(u, *null_vectors(self.field.jet(x).characteristic(1j * frequency))))
@@ -274,7 +278,7 @@ def hopf_point(
         linear = curve.linearise(guess + offset * frame.scale, frame)
         return linear.residual, linear.jacobian * frame.scale
 
-    found = find_root(equations, np.zeros_like(guess), jac=True, method="lm", tol=1e-14)
+    found = find_root(equations, np.zeros_like(guess), jac=True, method="lm", tol=HOPF_TOLERANCE)
     u = guess + found.x * frame.scale
     if not (np.abs(found.fun).max() < TEST_NOISE and u[field.n] > 0):
         raise Lost

@@ -22,6 +22,8 @@ RETURN_TOLERANCE = 1e-2
 AT_REST = 1e-6
 # A guess needs no more accuracy than this, but relative to the smallest trough.
 PATH_RTOL = 1e-9
+# Stages of chains are not held as logarithms, so their troughs need a finer absolute tolerance.
+STAGE_ATOL = 1e-3 * PATH_RTOL
 # Each pass corrects the orbit and adapts the mesh. The first may be far from resolved.
 MESH_PASSES = 8
 # A state's rate at 0 is tried at this many states, up to 30 times their typical size.
@@ -71,7 +73,7 @@ def stages_along(
     def rates(t: float, stages: np.ndarray) -> np.ndarray:
         return field.rates(np.r_[known(np.array(t)), stages, param])[count:]
 
-    stages = _integrate(rates, span, rest[count:], atol=1e-3 * PATH_RTOL).sol
+    stages = _integrate(rates, span, rest[count:], atol=STAGE_ATOL).sol
     return lambda t: np.concatenate([known(t), stages(t.ravel()).T.reshape(*t.shape, -1)], axis=-1)
 
 

@@ -41,6 +41,17 @@ SMALL_ORBIT = 4e-3
 # orbit's extremes move by less than these shares of their scales.
 HOMOCLINIC_PARAMETER = 1e-7
 HOMOCLINIC_SHAPE = 1e-3
+# A state that hardly moves has its error measured against these shares of the largest swing and of
+# its own size, since against its own swing rounding would pass for error.
+LEAST_SWING = 1e-3
+LEAST_RELATIVE_SWING = 1e-6
+# Beside a multiplier above the first, rounding leaves nothing of those below the second's share.
+HUGE_MULTIPLIER = 1e9
+MULTIPLIER_ROUNDING = 1e-12
+# A smaller multiplier is far from any bifurcation, and its logarithm would only be noise.
+LEAST_MULTIPLIER = 1e-3
+# At a fold of cycles, the scaled tangent has less than this along the parameter.
+FOLD_SLOPE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -110,7 +121,8 @@ class Orbits(Problem):
     def _errors(self, orbit: np.ndarray) -> np.ndarray:
         """Errors relative to each state's swing, where that stands above rounding."""
         ranges = np.ptp(orbit, axis=(0, 1))
-        sizes = np.maximum(ranges, 1e-3 * ranges.max() + 1e-6 * np.abs(orbit).max(axis=(0, 1)))
+        floor = LEAST_SWING * ranges.max() + LEAST_RELATIVE_SWING * np.abs(orbit).max(axis=(0, 1))
+        sizes = np.maximum(ranges, floor)
         return _mesh.errors(orbit, np.where(self.positive, np.minimum(sizes, 1.0), sizes))
 
     def pieces(self, point: Point, linear: Collocation) -> np.ndarray:
@@ -130,9 +142,8 @@ class Orbits(Problem):
         multipliers = linear.multipliers()
         pieces = self.pieces(point, linear)
         sizes = np.abs(multipliers)
-        # Beside a huge multiplier, rounding leaves nothing of the small ones.
-        known = (sizes > 1e-12 * sizes[0]) | (sizes[0] < 1e9)
-        point.tests = np.where(known, np.log(np.maximum(sizes, 1e-3)), np.nan)
+        known = (sizes > MULTIPLIER_ROUNDING * sizes[0]) | (sizes[0] < HUGE_MULTIPLIER)
+        point.tests = np.where(known, np.log(np.maximum(sizes, LEAST_MULTIPLIER)), np.nan)
         point.noise = np.full(len(sizes), MULTIPLIER_NOISE)
         stable = bool(point.tests[0] < -MULTIPLIER_NOISE)
         point.facts = {"multipliers": multipliers, "stable": stable, "pieces": pieces}
@@ -155,7 +166,7 @@ class Orbits(Problem):
         if multiplier.real < 0:
             return "period_doubling"
         # Where the branch does not turn back, another branch of cycles crosses it.
-        turns = abs(point.tangent[-1] / point.frame.scale[-1]) < 1e-3
+        turns = abs(point.tangent[-1] / point.frame.scale[-1]) < FOLD_SLOPE
         return "cycle_fold" if turns else "cycle_branch_point"
 
     def is_regular(self, label: str) -> bool:

@@ -31,6 +31,8 @@ _MARKS = {
     "cycle_branch_point": ("branch point of cycles", "plus", COLOURS[4]),
 }
 _PADDING = (0.02, 0.05)
+# A curve on which R0 stays this near to 1, far beyond the corrector's error, is named for that.
+_AT_THRESHOLD = 1e-6
 _CURVES = {
     "fold": ("fold curve", COLOURS[0]),
     "transcritical": ("transcritical curve", COLOURS[1]),
@@ -89,9 +91,9 @@ def locus(ds: xr.Dataset) -> Any:
 
     def panel(x: xr.DataArray, name: str) -> Any:
         y = _quantity(ds, name)
-        (text, colour) = _CURVES[ds.attrs["curve"]]
+        text, colour = _CURVES[ds.attrs["curve"]]
         numbers = named(ds, "reproduction_number").values
-        if np.isfinite(numbers).any() and np.nanmax(np.abs(numbers - 1)) < 1e-6:
+        if np.isfinite(numbers).any() and np.nanmax(np.abs(numbers - 1)) < _AT_THRESHOLD:
             text = "R0 = 1"
         everywhere = np.ones(len(x), bool)[1:]
         line = _line(x, [y], everywhere, text).opts(color=colour)

@@ -34,7 +34,18 @@ VERTICAL_SLOPE = 1e-7
 DEGENERATE = 1e-6
 # The far side of a kink is looked at from this distance, well beyond where steps stall.
 PAST_CORNER = 1e-6
+# Of the range's width. Nearer to 0 than this, steps in the parameter shrink no further.
+LEAST_PARAMETER = 1e-6
+# Of a parameter's value. A narrower range is near the rounding of its ends, and has no steps.
+LEAST_RANGE = 1e-6
+# Eigenvalues within this share of each other are one multiple eigenvalue, split by rounding.
+SAME_ROOT = 1e-4
+# A branch point that Newton's method finds further off than this is not the one that was bracketed.
+CROSSING_REACH = 1e-3
+# Of the range's width. This far inside a bound, a Hopf pair has clearly left the imaginary axis.
+INSIDE_BOUND = 1e-4
 
+# The places in a point's `tests`.
 BRANCH_TEST = 0
 FOLD_TEST = 1
 FIRST_ROOT = 2
@@ -59,9 +70,8 @@ class Limits:
         """The width of the range; less near 0, so that a range of many decades is resolved."""
         lower, upper = self.params
         width = upper - lower
-        local = np.minimum(width, 20 * np.maximum(np.abs(values), 1e-6 * width))
-        # A range near the rounding of its ends cannot be cut into steps.
-        return np.maximum(np.where(lower * upper < 0, width, local), 1e-6 * np.abs(values))
+        local = np.minimum(width, 20 * np.maximum(np.abs(values), LEAST_PARAMETER * width))
+        return np.maximum(np.where(lower * upper < 0, width, local), LEAST_RANGE * np.abs(values))
 
 
 def step_scale(sizes: np.ndarray) -> np.ndarray:
@@ -215,7 +225,7 @@ class Equilibria(SteadyCurve):
             return False
         critical = roots[np.argmin(np.abs(roots.real))]
         apart = np.minimum(np.abs(roots - critical), np.abs(roots - critical.conjugate()))
-        others = apart > 1e-4 * (np.abs(critical) + self.field.slowest_rate)
+        others = apart > SAME_ROOT * (np.abs(critical) + self.field.slowest_rate)
         if (~others).sum() > 1 + (point.label == "hopf") or not (roots[others].real > 0).any():
             return False
         jet = self.field.jet(point.u)
@@ -244,7 +254,7 @@ class Equilibria(SteadyCurve):
     def _settle_crossing(self, point: Point) -> Point:
         frame = point.frame
         crossing = branch_point(self.field, point.u, frame.scale)
-        if crossing is None or frame.norm(crossing.x - point.u) > 1e-3:
+        if crossing is None or frame.norm(crossing.x - point.u) > CROSSING_REACH:
             return self._multiple_crossing(point)
         along = np.abs(crossing.tangents @ frame.normal(point.tangent))
         slopes = np.abs(crossing.tangents[:, -1] / frame.scale[-1])
@@ -286,7 +296,7 @@ class Equilibria(SteadyCurve):
         if self._is_complex(point, critical[0]):
             # A centre stays on the imaginary axis, and is no Hopf point.
             widths = (self.upper[0] - self.lower[0]) / point.frame.scale[-1]
-            inside = point.u - 1e-4 * widths * point.tangent
+            inside = point.u - INSIDE_BOUND * widths * point.tangent
             roots = self.spectrum(inside, self.field.jet(inside))[0]
             nearest = roots[np.argmin(np.abs(roots - point.facts["roots"][critical[0]]))]
             moves = abs(nearest.real) > 1e3 * point.noise[FIRST_ROOT + critical[0]]

@@ -25,6 +25,10 @@ FINE_SHORTFALL = 1e-3
 NO_SHORTFALL = 1e-6
 # Values in the largest set.
 MAX_VALUES = 256
+# Of a rate's size. Controls that change it by less than this change only its rounding.
+NO_EFFECT = 1e-9
+# As a shortfall. A value off the lattice must gain more than rounding, or a corner would drift.
+MIN_GAIN = 1e-12
 
 
 def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
@@ -89,7 +93,7 @@ def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
     # Each rate is measured by what the controls can do to it; less than rounding is nothing.
     effect = np.ptp(probed, axis=2)
     size = np.abs(probed).max(axis=2)
-    weight = np.divide(1, effect, out=np.zeros_like(effect), where=effect > 1e-9 * size)
+    weight = np.divide(1, effect, out=np.zeros_like(effect), where=effect > NO_EFFECT * size)
     oblique = np.random.default_rng(0).normal(size=(len(probed), DIRECTIONS, d))
     axes = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (len(probed), 2 * d, d))
     directions = np.hstack([axes, oblique / np.abs(oblique).sum(axis=2, keepdims=True)])
@@ -117,7 +121,7 @@ def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
             gains = np.nan_to_num(
                 directions[probe, j] @ rates(cells[:, [probe]], near)[0], nan=-np.inf
             )
-            if gains.max() > gains[0] + 1e-12:
+            if gains.max() > gains[0] + MIN_GAIN:
                 control = near[:, gains.argmax()]
         if problem.mixed and shortfall <= COARSE_SHORTFALL:
             # A constraint on the controls may cut the box anywhere, so fill it evenly as well.

@@ -21,6 +21,8 @@ FIRST_WINDOW = 8
 CYCLE_TOLERANCE = 5e-4
 # Of its reach. A path that has come this far has arrived: another step would add little.
 ARRIVAL_SHARE = 0.7
+# Of the first step. It stands in for the time at the start, so that a step can underflow there too.
+LEAST_TIME = 1e-9
 
 
 class Outcome(IntEnum):
@@ -97,7 +99,7 @@ def run_lanes(
                     outcome = Outcome.SETTLED
                 if not peak < rules.ceiling:
                     outcome = Outcome.LOST
-            elif not proposed[lane] > ROUNDING * max(time[lane], 1e-9 * rules.first_step):
+            elif not proposed[lane] > ROUNDING * max(time[lane], LEAST_TIME * rules.first_step):
                 outcome = Outcome.LOST
             if outcome == Outcome.RUNNING and tries[lane] >= rules.max_steps:
                 outcome = Outcome.UNDECIDED
@@ -114,7 +116,7 @@ def _move(
     frame: Any, rules: Rules, goals: Any, block: Block, lane: int, starts: Array
 ) -> tuple[Outcome, bool]:
     """Accept a lane's step. Gives the outcome that its new position earns, and if it is outside."""
-    (reach, target_set, rest) = goals
+    reach, target_set, rest = goals
     last = frame[2]
     strides = frame[3]
     n = block.path[lane]

@@ -9,7 +9,10 @@ import xarray as xr
 from epiframe import plotting
 
 # Blue for viable and orange for not, pale towards the edge, with a step at the edge itself.
-_VIABLE, _LOST = ("#0072B2", "#BBDDF0"), ("#FBE3CF", "#D55E00")
+_VIABLE = ("#0072B2", "#BBDDF0")
+_LOST = ("#FBE3CF", "#D55E00")
+# Of the colour scale. A margin of exactly 0 is viable, so the step in colour lies just above it.
+_STEP_OFFSET = 1e-6
 
 
 def plot_kernel(ds: xr.Dataset) -> Any:
@@ -55,10 +58,9 @@ def _map(frame: xr.Dataset, axes: list[str], depth: float, title: str) -> Any:
     layers = {"margin": plotting.named(frame, "margin"), **_policies(frame, axes)}
     values = [layer.transpose(*axes[::-1]).values for layer in layers.values()]
     colours = [*interp_palette(_VIABLE, 64), *interp_palette(_LOST, 64)]
-    # A margin of exactly 0 is viable, so the step in colour lies just above it.
     image = hv.Image((x, y, *values), sides, list(layers)).opts(
         cmap=colours,
-        clim=(-depth, depth * (1 + 1e-6)),
+        clim=(-depth, depth * (1 + _STEP_OFFSET)),
         colorbar=True,
         clabel="margin",
         tools=["hover"],

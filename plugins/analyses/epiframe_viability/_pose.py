@@ -17,6 +17,8 @@ from epiframe_viability._problem import Problem
 TRIALS = 512
 # Powers of ten over which they are varied: their own scale is unknown, and may hide a threshold.
 MAGNITUDES = (-6, 10)
+# A relative change in the equations below this is rounding, and shows no dependence.
+UNCHANGED = 1e-9
 
 
 def pose(
@@ -41,7 +43,8 @@ def pose(
     def equations(x: Any) -> Any:
         """Of the grid's states and the controls; and if they follow, the time and other states."""
         y = _placed(start, on_grid, x[:d])
-        t, y = (x[d + m], _placed(y, others, x[d + m + 1 :])) if len(x) > d + m else (0.0, y)
+        t = x[d + m] if len(x) > d + m else 0.0
+        y = _placed(y, others, x[d + m + 1 :]) if len(x) > d + m else y
         steered = _placed(theta, controls.places.tolist(), x[d : d + m])
         rates = system.rhs(t, y, steered)
         return jnp.stack([*(rates[i] for i in on_grid), constraint(t, y, steered)])
@@ -94,7 +97,8 @@ def _check_closed(
     def changed(rows: Any, values: Array) -> Array:
         varied = points.copy()
         varied[rows] = values
-        return (~np.isclose(field(varied), base, rtol=1e-9, atol=0, equal_nan=True)).sum(axis=1) > 0
+        same = np.isclose(field(varied), base, rtol=UNCHANGED, atol=0, equal_nan=True)
+        return ~same.all(axis=1)
 
     if changed(steered, wide[0]).any():
         raise ef.InputError(

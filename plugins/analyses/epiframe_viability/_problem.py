@@ -16,6 +16,8 @@ PROBES = 256
 ON_FACE = 1e-12
 # Of the margin's scale. A node that is meant to lie on a cap is within this of it.
 ON_CONSTRAINT = 1e-10
+# Of the constraint's range. The least scale, so that tolerances stay above rounding.
+LEAST_SCALE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Problem:
         the range, as with caps on states of unlike size.
         """
         return (
-            min(max(-self.span[0], 1e-9 * self.range), self.range)
+            min(max(-self.span[0], LEAST_SCALE * self.range), self.range)
             if self.span[0] < 0
             else self.range
         )

@@ -21,6 +21,8 @@ READINGS = 8
 RELATIVE_ERROR = 0.05
 # Differences below this share of a position are rounding.
 ROUNDING = 1e-11
+# Cells. It keeps the allowed error above zero for a path that rests at the origin.
+TINY = 1e-100
 
 
 class Rules(NamedTuple):
@@ -165,7 +167,7 @@ def _estimate_error(frame: Any, rules: Rules, block: Block, count: int) -> None:
         error[lane] = (length[lane] / (1.5 * block.stride[lane])) ** 4
     for i in range(len(cells)):
         per_cell = 1 / frame[1][i]
-        offset = abs(frame[0][i]) * per_cell + 1e-100
+        offset = abs(frame[0][i]) * per_cell + TINY
         for lane in range(count):
             size = max(abs(cells[i, lane]), abs(trial[i, lane]))
             size = size if cells[i, lane] != 0 else 1.0

@@ -16,6 +16,8 @@ from epiframe_viability._threads import slab_count, split
 GHOSTS = 3
 # The most numbers in one run of the inner loops; their scratch must fit the first cache.
 RUN = 2048
+# Jiang and Peng's ε, added to each smoothness indicator so that no weight divides by zero.
+EPSILON = 1e-6
 
 f32 = np.float32
 
@@ -59,14 +61,14 @@ class Layout:
 @fast_helper
 def _correction(a: f32, b: f32, c: f32, d: f32) -> f32:
     """What WENO adds to the central gradient, from four second differences, farthest first."""
-    small = f32(1e-6)
+    epsilon = f32(EPSILON)
     thirteen = f32(13)
     two = f32(2)
     three = f32(3)
     six = f32(6)
-    far = small + thirteen * (a - b) * (a - b) + three * (a - three * b) * (a - three * b)
-    middle = small + thirteen * (b - c) * (b - c) + three * (b + c) * (b + c)
-    near = small + thirteen * (c - d) * (c - d) + three * (three * c - d) * (three * c - d)
+    far = epsilon + thirteen * (a - b) * (a - b) + three * (a - three * b) * (a - three * b)
+    middle = epsilon + thirteen * (b - c) * (b - c) + three * (b + c) * (b + c)
+    near = epsilon + thirteen * (c - d) * (c - d) + three * (three * c - d) * (three * c - d)
     far = far * far
     middle = middle * middle
     near = near * near

@@ -152,7 +152,8 @@ def _coefficients(problem: Problem, controls: Array, layout: Layout) -> tuple[Ar
             rate = np.where(undefined, 0, found[axis] / problem.speed)
             # A path that would leave the grid is held at the nearest point on it.
             layers = np.moveaxis(rate.reshape(grid.shape), axis, 0)
-            layers[0], layers[-1] = np.maximum(layers[0], 0), np.minimum(layers[-1], 0)
+            layers[0] = np.maximum(layers[0], 0)
+            layers[-1] = np.minimum(layers[-1], 0)
             rates[:, k, i] = layout.in_runs(rate)
     return rates, np.where(undefined, problem.ceiling, np.minimum(floor, problem.ceiling))
 

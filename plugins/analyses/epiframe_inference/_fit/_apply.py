@@ -10,6 +10,8 @@ from epiframe import plotting
 
 # What the variables that hold the start of a fit begin with.
 INITIAL = "initial_"
+# A start that the model computes may differ from the stored one in its last bits.
+_SAME_START = 1e-12
 
 
 def fitted(model: ef.Model, fit: xr.Dataset) -> ef.Model:
@@ -36,7 +38,7 @@ def fitted(model: ef.Model, fit: xr.Dataset) -> ef.Model:
     model = model.with_params(**_varied(model, fit)).with_params(**values)
     _warn_of_other_values(model, fit, [*_varied(model, fit), *values])
     start = {name: _start(fit, name) for name in model.states}
-    if all(np.allclose(start[n], value, rtol=1e-12, atol=0) for n, value in model.initial.items()):
+    if all(np.allclose(start[n], value, _SAME_START, atol=0) for n, value in model.initial.items()):
         return model  # a start that follows the parameters goes on doing so
     return model.with_initial(**start)
 

@@ -21,12 +21,13 @@ Mask = NDArray[np.bool_]
 FINE_GAIN = 1e-8
 NEGLIGIBLE_GAIN = 1e-3
 MAX_STEPS = 200
-_FINAL_GAIN = 1e-14
+_FINAL_GAIN = 1e-14  # what is left below this is rounding
 _POLISHING_STEPS = 4
 _FIRST_RADIUS = 0.2  # of the box: a longer first step tends to leap over the valley
 _CHECK_RADIUS = 0.01
 _RESOLUTION = 1e-7  # of the box: the solver's error hides shorter steps
-_ROUNDING = 1e-15
+_ROUNDING = 1e-15  # of the largest curvature: a floor that keeps the step finite
+_SR1_SKIP = 1e-6  # a squared cosine: below it the update would divide by nearly nothing
 
 
 class Found(NamedTuple):
@@ -122,7 +123,7 @@ def _sr1_update(correction: Array, step: Array, unexplained: Array) -> Array:
     """The symmetric rank-one update, left out where it would divide by nearly nothing."""
     error = unexplained - correction @ step
     overlap = float(error @ step)
-    if overlap**2 <= 1e-6 * float(error @ error) * float(step @ step):
+    if overlap**2 <= _SR1_SKIP * float(error @ error) * float(step @ step):
         return correction
     return correction + np.outer(error, error) / overlap
 
