@@ -1,4 +1,8 @@
-"""Samples of parameter values, as Datasets for `over=`: SciPy's designs, scaled to ranges."""
+"""Samples of parameter values, as Datasets for `over=`: SciPy's designs, scaled to ranges.
+
+The designs: Sobol', USSR Computational Mathematics and Mathematical Physics (1967), and for Latin
+hypercubes McKay, Beckman and Conover, Technometrics (1979).
+"""
 
 import warnings
 from collections.abc import Callable, Mapping

@@ -1,4 +1,8 @@
-"""The one continuation loop: pseudo-arclength steps, sized by how sharply the curve turns."""
+"""The one continuation loop: pseudo-arclength steps, sized by how sharply the curve turns.
+
+The method is Keller's (1977): see Allgower and Georg, Numerical Continuation Methods (Springer,
+1990).
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,10 @@
 Radau collocation damps stiff modes, so they give multipliers near 0 as they should, and it takes
 conserved totals as algebraic equations. The inner points of each interval are eliminated first,
 which leaves a sparse system in the interval ends, and the monodromy matrix in factors.
+
+For this condensation, see Doedel, Keller and Kernévez, "Numerical analysis and control of
+bifurcation problems (II)", Int. J. Bifurcation and Chaos (1991); for Radau IIA, Hairer and Wanner,
+Solving Ordinary Differential Equations II (Springer, 1996).
 """
 
 from __future__ import annotations

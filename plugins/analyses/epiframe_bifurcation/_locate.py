@@ -2,6 +2,8 @@
 
 A root is first closed in from both sides, which never puts the corrector on it and so works at
 singular points too. A regular point is then finished by the secant method along the curve.
+
+The secant is kept within its bracket by the Illinois rule: Dowell and Jarratt, BIT (1971).
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 Each adds to the steady equations the corner g of a bordered matrix, which vanishes exactly where
 the matrix inside loses rank. The borders follow the null vectors from step to step.
+
+These are minimally augmented systems: see Govaerts, Numerical Methods for Bifurcations of Dynamical
+Equilibria (SIAM, 2000).
 """
 
 from __future__ import annotations

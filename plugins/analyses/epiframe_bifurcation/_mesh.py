@@ -2,6 +2,9 @@
 
 Values have the shape (intervals, DEGREE, components). An interval's last point is its right
 end, and so also the left end of the next.
+
+Meshes equidistribute the error: see Ascher, Mattheij and Russell, Numerical Solution of Boundary
+Value Problems for Ordinary Differential Equations (SIAM, 1995).
 """
 
 from __future__ import annotations

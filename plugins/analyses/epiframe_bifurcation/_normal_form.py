@@ -1,6 +1,9 @@
 """Normal forms: the first Lyapunov coefficient, and the branches through a branch point.
 
 Both use the characteristic matrix, so one formula serves ordinary equations and fixed lags.
+
+See Kuznetsov, Elements of Applied Bifurcation Theory (Springer, 2004), and for lags Diekmann, van
+Gils, Verduyn Lunel and Walther, Delay Equations (Springer, 1995).
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 The unknowns are the orbit at the collocation nodes, the logarithm of the period, and the
 parameter. A state that cannot reach zero is held as its logarithm, so that the trough between two
 epidemics is as accurate as the peak. The tests are the log moduli of the multipliers, in order.
+
+The method is collocation with an integral phase condition: see `_collocation`.
 """
 
 from __future__ import annotations

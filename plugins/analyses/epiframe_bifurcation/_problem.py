@@ -2,6 +2,8 @@
 
 Equilibria, curves of special points and periodic orbits are each a `Problem`. The parameters
 are always the last entries of `u`.
+
+The corrector is Newton's method on a hyperplane, as in the pseudo-arclength method of `_arclength`.
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 Along a branch the tests are the bordered determinant, for branch points; the tangent's parameter
 component, for folds; and the real part of each eigenvalue in order, for Hopf points. A neutral
 saddle changes the sign of none of them.
+
+For test functions, see Kuznetsov, Elements of Applied Bifurcation Theory (Springer, 2004).
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Viability kernels: the states from which some policy keeps a constraint, and that policy."""
+"""Viability kernels: the states from which some policy keeps a constraint, and that policy.
+
+See Aubin, Viability Theory (Birkhäuser, 1991).
+"""
 
 from typing import Any
 

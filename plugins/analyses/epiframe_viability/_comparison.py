@@ -4,6 +4,8 @@ If each state can only raise the rates of the others, one control lowers every r
 the constraint never falls as a state rises, then no policy beats holding that control. A node's
 margin is the peak of that one path. Order also ends most paths early: once all states fall they
 fall for ever, and below the equilibrium that the lowest start reaches, a path can only rise to it.
+
+The theorem is Kamke and Müller's: see Smith, Monotone Dynamical Systems (AMS, 1995).
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,9 @@
 The step is classical Runge–Kutta, with the third-order error estimate that the rate at its end
 provides. Arrays have a column for each lane, so the arithmetic vectorises. That is why the kernels
 have this step and its control of their own, and not the solvers': see the benchmark `steppers`.
+
+For embedded estimates and Hermite dense output, see Hairer, Nørsett and Wanner, Solving Ordinary
+Differential Equations I (Springer, 1993).
 """
 
 from typing import Any, NamedTuple

@@ -4,6 +4,10 @@ Without a horizon the sweeps work in place and rise to the least solution. Value
 a move's last value bounds its next, and only the move that looks best is ever worked out again.
 A slow rise starts where the paths gather, so those few nodes get extra sweeps of their own.
 With a horizon, or a discount, all moves last equally long and each sweep is one step back in time.
+
+The equation: Barron and Ishii, "The Bellman equation for minimizing the maximum cost", Nonlinear
+Analysis (1989). The scheme: Falcone and Ferretti, Semi-Lagrangian Approximation Schemes for Linear
+and Hamilton–Jacobi Equations (SIAM, 2014).
 """
 
 from collections.abc import Callable

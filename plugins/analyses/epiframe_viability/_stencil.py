@@ -2,6 +2,9 @@
 
 The gradients are in Jiang and Peng's form, a central difference plus a correction, in which the two
 sides share their work. Every inner loop runs over contiguous memory, so that it vectorises.
+
+See Jiang and Peng, "Weighted ENO schemes for Hamilton–Jacobi equations", SIAM J. Sci. Comput.
+(2000).
 """
 
 from math import prod

@@ -6,6 +6,9 @@ speed of the fastest control would smear a jump in the margin over several cells
 
 Without a horizon only the steady state matters, so each control at each node takes the longest step
 that its own rates allow, and slow regions converge as soon as fast ones.
+
+The flux: Osher and Shu, "High-order essentially nonoscillatory schemes for Hamilton–Jacobi
+equations", SIAM J. Numer. Anal. (1991). The gradients are in `_stencil`.
 """
 
 from collections.abc import Callable

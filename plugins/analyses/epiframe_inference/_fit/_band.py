@@ -2,6 +2,8 @@
 
 The first is the delta method, with the Fisher information for the estimates' precision. The
 second adds the noise to it, in quadrature on each side.
+
+For the delta method, see Seber and Wild, Nonlinear Regression (Wiley, 1989).
 """
 
 from typing import NamedTuple

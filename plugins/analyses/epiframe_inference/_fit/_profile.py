@@ -2,6 +2,10 @@
 
 The root of twice the loss in log-likelihood is nearly linear in the unknown, and its slope comes
 free with each refit, so Newton's method finds an end in two or three refits.
+
+For profiles of the signed root, see Bates and Watts, Nonlinear Regression Analysis and Its
+Applications (Wiley, 1988); for what they say of identifiability, Raue et al., Bioinformatics
+(2009).
 """
 
 from typing import NamedTuple

@@ -3,6 +3,10 @@
 The Fisher information stands for the curvature. Where the model fits badly the two differ and
 scoring slows, so the difference is learnt from the exact gradients by rank-one updates, and used
 whenever it foretold the last step better.
+
+For trust regions and the SR1 update, see Nocedal and Wright, Numerical Optimization (Springer,
+2006). The switch between two models follows Dennis, Gay and Welsch, "An adaptive nonlinear
+least-squares algorithm", ACM Trans. Math. Softw. (1981).
 """
 
 from collections.abc import Callable

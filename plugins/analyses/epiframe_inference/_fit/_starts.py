@@ -2,6 +2,9 @@
 
 If n searches from random starts end in w distinct optima, then with every split of the box among
 optima equally likely, w(w + 1)/(n - w - 2) more are expected. Rounds go on until that is a half.
+
+The rule is from Boender and Rinnooy Kan, "Bayesian stopping rules for multistart global
+optimization methods", Mathematical Programming (1987).
 """
 
 from typing import NamedTuple

@@ -4,6 +4,8 @@ Difference quotients are taken on a ladder of steps and extrapolated to zero (Ri
 entry that agrees best with its neighbours is kept. So no one step has to suit both a sharply bent
 result and a noisy one. Unlike a derivative of the solver's steps, this is also right where the
 equations switch on a state.
+
+This is a form of Ridders's method: Advances in Engineering Software (1982).
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 The ranks of the result are regressed on the ranks of all inputs. Each coefficient's t statistic
 gives the partial correlation and its p-value, and Fisher's transformation the interval.
+
+See Marino, Hogue, Ray and Kirschner, "A methodology for performing global uncertainty and
+sensitivity analysis in systems biology", J. Theor. Biol. (2008).
 """
 
 import numpy as np

@@ -3,6 +3,8 @@
 Two independent samples A and B are crossed one column at a time. First-order indices use
 Saltelli's estimator and total ones Jansen's; both are ratios of means, so their standard errors
 follow from the delta method in one pass, with no resampling.
+
+The estimators: Saltelli et al. (2010) and Jansen (1999), both in Computer Physics Communications.
 """
 
 from statistics import NormalDist
