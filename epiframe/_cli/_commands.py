@@ -29,7 +29,7 @@ _DATE = r"\d{4}-\d\d-\d\d"
 _MOST_ROWS = 24
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     """Read a literal, a range or a list. Nothing is evaluated."""
     for parse in (json.loads, ast.literal_eval):
         with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError):
@@ -39,7 +39,7 @@ def _value(text: str) -> Any:
     return [_value(part) for part in text.split(",")] if "," in text else _ranges(text)
 
 
-def _ranges(value: Any) -> Any:
+def _ranges(value: object) -> object:
     if isinstance(value, dict):
         return {key: _ranges(part) for key, part in value.items()}
     if isinstance(value, str) and (span := re.fullmatch(rf"({_NUMBER}):({_NUMBER}):(\d+)", value)):
@@ -104,7 +104,7 @@ def _list(_: Namespace) -> str:
     return "\n".join(lines[1:])
 
 
-def _summary(thing: Any) -> str:
+def _summary(thing: object) -> str:
     text = thing.description if isinstance(thing, Model) else inspect.cleandoc(thing.__doc__ or "")
     return text.partition("\n")[0]
 

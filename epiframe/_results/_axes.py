@@ -1,6 +1,9 @@
 """Readable ticks and margins on a Bokeh plot."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from holoviews.plotting.bokeh import ElementPlot
 
 # Bokeh's own would write 400,000 as 4.000e+5.
 _TICK = """
@@ -20,6 +23,6 @@ def tidy(plot: Any) -> None:
             axis.formatter = CustomJSTickFormatter(code=_TICK)
 
 
-def tidy_hook(plot: Any, _: Any) -> None:
+def tidy_hook(plot: "ElementPlot", _: object) -> None:
     """`tidy` as a hook of HoloViews."""
     tidy(plot.state)

@@ -1,11 +1,15 @@
 """The core's own figures: that of a simulation, and one for a result that brings none."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from epiframe._results import _plotting as plotting
+
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
 
 _MOST_POINTS = 4_000
 _MOST_PANELS = 6
@@ -17,7 +21,7 @@ _EVEN_RTOL = 1e-6
 _LEAST_SIDE = 1e-6
 
 
-def simulation(ds: xr.Dataset) -> Any:
+def simulation(ds: xr.Dataset) -> "Dimensioned":
     titles = {"state": "states", "output": "outputs", "parameter": "varying parameters"}
     panels = [
         plotting.lines(group, ds["time"], f"{ds.attrs.get('model', '')}: {title}")
@@ -42,13 +46,13 @@ def _sharing_an_axis(arrays: list[xr.DataArray]) -> list[list[xr.DataArray]]:
     return [group for group in groups if group]
 
 
-def _column(panels: list[Any]) -> Any:
+def _column(panels: list[Any]) -> "Dimensioned":
     if len(panels) == 1:
         return panels[0]
     return plotting._untitled(plotting._holoviews().Layout(panels).opts(shared_axes=False).cols(1))
 
 
-def any_result(ds: xr.Dataset) -> Any:
+def any_result(ds: xr.Dataset) -> "Dimensioned":
     """Curves, maps and a table. A variable's attribute `critical_value` is marked on them."""
     title = f"{ds.attrs.get('model', '')}: {ds.attrs.get('analysis', '')}"
     panels = []
@@ -68,7 +72,7 @@ def any_result(ds: xr.Dataset) -> Any:
     return _column(panels)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
@@ -79,14 +83,16 @@ def _axes(*arrays: xr.DataArray) -> list[Any]:
     ]
 
 
-def _with_critical_line(layers: Any, array: xr.DataArray, title: str, **options: Any) -> Any:
+def _with_critical_line(
+    layers: Iterable[object], array: xr.DataArray, title: str, **options: object
+) -> "Dimensioned":
     hv = plotting._holoviews()
     value = array.attrs.get("critical_value")
     line = [] if value is None else [hv.HLine(value).opts(color="grey", line_width=1)]
     return plotting.style(hv.Overlay([*layers, *line]), title, **options)
 
 
-def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> Any:
+def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> "Dimensioned":
     """The runs of a sample, against one of the values that were drawn."""
     if x.size > _MOST_POINTS:
         title += f" (the first {_MOST_POINTS:,} of {x.size:,} runs)"
@@ -96,8 +102,8 @@ def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> Any:
     return _with_critical_line([points], array, title, frame_height=220, padding=0.03)
 
 
-def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
-    def draw(ds: xr.Dataset) -> Any:
+def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> "Dimensioned":
+    def draw(ds: xr.Dataset) -> "Dimensioned":
         hv = plotting._holoviews()
         part = ds[array.name].sortby(along[:2])
         if len(along) == 1:
@@ -120,7 +126,7 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
     return plotting.sliders(array.to_dataset(), others, draw)
 
 
-def _palette(values: np.ndarray, array: xr.DataArray) -> Any:
+def _palette(values: np.ndarray, array: xr.DataArray) -> str | list[str]:
     """Blue below the critical value, by default 0, and orange above, if the map has both."""
     from bokeh.palettes import interp_palette
 

@@ -4,16 +4,19 @@ import io
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epiframe._results._axes import tidy
 from epiframe._results._storage import replacing
+
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
 
 _ALL_FRAMES = 10_000
 _ICONS = re.compile(r'<link rel="[\w-]*icon"[^>]*href="https:[^>]*>')
 
 
-def save_page(figure: Any, title: str, path: str | os.PathLike[str]) -> None:
+def save_page(figure: "Dimensioned", title: str, path: str | os.PathLike[str]) -> None:
     import panel as pn
     from bokeh.core.validation import warnings
     from bokeh.core.validation.check import silenced
@@ -50,7 +53,7 @@ def _inline_stylesheets(root: Any) -> None:
     from bokeh.models import InlineStyleSheet
     from panel.io.resources import CDN_DIST, DIST_DIR
 
-    def inlined(sheet: Any) -> Any:
+    def inlined(sheet: object) -> object:
         url = getattr(sheet, "url", "")
         if not url.startswith(CDN_DIST):
             return sheet

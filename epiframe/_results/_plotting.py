@@ -3,13 +3,17 @@
 import html
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from epiframe._results._axes import tidy_hook
+
+if TYPE_CHECKING:
+    from holoviews.core import Dimension, Dimensioned
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """The Okabe–Ito palette, which colour-blind readers can tell apart."""
@@ -23,7 +27,7 @@ _MOST_VALUES_SHOWN = 6
 _CELL = "padding: 2px 12px; text-align: left; border-bottom: 1px solid #ddd; white-space: nowrap"
 
 
-def _holoviews() -> Any:
+def _holoviews() -> ModuleType:
     import holoviews as hv
     import hvplot.xarray  # noqa: F401  (gives Datasets `.hvplot`, and loads the Bokeh backend)
 
@@ -67,7 +71,7 @@ def elements(arrays: Iterable[xr.DataArray], keep: Sequence[Any]) -> dict[str, x
     return parts
 
 
-def style(figure: Any, title: str, **options: Any) -> Any:
+def style(figure: "Dimensioned", title: str, **options: object) -> "Dimensioned":
     """Give an element or overlay its title, and the common size, grid and legend."""
     common: dict[str, Any] = {"frame_width": 560, "frame_height": 320, "hooks": [tidy_hook]}
     common |= {"show_grid": True, "framewise": True}
@@ -81,7 +85,7 @@ def _literal(title: str) -> str:
     return title.replace("{", "{{").replace("}", "}}")
 
 
-def table(columns: Mapping[str, Sequence[Any]], title: str) -> Any:
+def table(columns: Mapping[str, Sequence[Any]], title: str) -> "Dimensioned":
     """A table with a title, from its columns by heading."""
     rows = [
         "".join(f"<{tag} style='{_CELL}'>{html.escape(str(cell))}</{tag}>" for cell in row)
@@ -98,7 +102,9 @@ def table(columns: Mapping[str, Sequence[Any]], title: str) -> Any:
     return _holoviews().Div(text).opts(width=760, height=60 + 25 * len(rows))
 
 
-def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options: Any) -> Any:
+def lines(
+    arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options: object
+) -> "Dimensioned":
     """One curve against `x` for each element of each array, with a legend and hover."""
     hv = _holoviews()
     arrays = list(arrays)
@@ -129,7 +135,9 @@ def lines(arrays: Iterable[xr.DataArray], x: xr.DataArray, title: str, **options
     return style(hv.Overlay(curves), title, **{"show_legend": legend} | options)
 
 
-def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], Any]) -> Any:
+def sliders(
+    ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], Any]
+) -> "Dimensioned":
     """`draw` each slice of `ds` along `dims`, with a slider for each dim. Long dims are thinned."""
     if not dims:
         return draw(ds)
@@ -147,7 +155,7 @@ def sliders(ds: xr.Dataset, dims: Sequence[str], draw: Callable[[xr.Dataset], An
     return _sliding(frames, [_widget(ds, dim) for dim in dims])
 
 
-def _sliding(frames: dict[Any, Any], widgets: list[Any]) -> Any:
+def _sliding(frames: dict[Any, Any], widgets: list[Any]) -> "Dimensioned":
     """The frames as one figure: a map from the widgets' values, or a layout of such maps."""
     hv = _holoviews()
     first = next(iter(frames.values()))
@@ -160,7 +168,7 @@ def _sliding(frames: dict[Any, Any], widgets: list[Any]) -> Any:
     return figure if single else _untitled(figure.collate())
 
 
-def _untitled(layout: Any) -> Any:
+def _untitled(layout: "Dimensioned") -> "Dimensioned":
     """Above panels with sliders, HoloViews would repeat their values as unescaped HTML."""
     return layout.opts(title="") if isinstance(layout, _holoviews().Layout) else layout
 
@@ -172,7 +180,7 @@ def _alike(frames: list[Any]) -> list[Any]:
         return frames
     layers = {key: layer for frame in frames for key, layer in frame.items()}
 
-    def blank(layer: Any) -> Any:
+    def blank(layer: "Dimensioned") -> "Dimensioned":
         if not isinstance(layer, hv.Curve | hv.Scatter | hv.Points):
             return layer.clone([]) if isinstance(layer, hv.Dataset) else layer
         columns = layer.iloc[:1].columns()
@@ -186,7 +194,7 @@ def _alike(frames: list[Any]) -> list[Any]:
     ]
 
 
-def _drawn(ds: xr.Dataset | xr.DataArray, dim: Any) -> list[xr.DataArray]:
+def _drawn(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
     """The values that a dim stands for, if it only numbers the rows of a sample."""
     if not np.array_equal(ds[dim].values, np.arange(ds.sizes[dim])):
         return []
@@ -194,7 +202,7 @@ def _drawn(ds: xr.Dataset | xr.DataArray, dim: Any) -> list[xr.DataArray]:
     return [values for values in along if values.dtype.kind == "f"]
 
 
-def _widget(ds: xr.Dataset, dim: str) -> Any:
+def _widget(ds: xr.Dataset, dim: str) -> "Dimension":
     """Numbers and dates get a slider, whose label is read as HTML; words get a plain menu."""
     hv = _holoviews()
     values = ds[dim]

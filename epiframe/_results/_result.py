@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from epiframe._errors import ComputeError, FailedRuns, warn
 from epiframe._model._batch import Batch
@@ -37,13 +38,13 @@ class Result:
             name += "_"
         return name
 
-    def axis(self, name: str, values: Any, long_name: str, units: str = "") -> str:
+    def axis(self, name: str, values: ArrayLike, long_name: str, units: str = "") -> str:
         """Add a dim of the analysis's own with its coordinate, and return the name it got."""
         name = self.name(name)
         self._coords[name] = xr.Variable(name, np.asarray(values), self._attrs(long_name, units))
         return name
 
-    def grid(self, name: str, values: Any) -> str:
+    def grid(self, name: str, values: ArrayLike) -> str:
         """Add a dim along which one of the model's own states or parameters takes `values`."""
         system = self._model.system
         field = (system.states if name in system.states else system.params)[name]
@@ -71,16 +72,16 @@ class Result:
         return name
 
     def add_states(
-        self, dims: Sequence[str], values: Any, name: str = "{}", long_name: str = "{}"
+        self, dims: Sequence[str], values: ArrayLike, name: str = "{}", long_name: str = "{}"
     ) -> None:
         """Add each state from flat vectors on the last axis. `name` may be `"{}_max"`, say."""
         self._add_layout(self._model.system.states, "state", dims, values, name, long_name)
 
-    def add_outputs(self, dims: Sequence[str], values: Any) -> None:
+    def add_outputs(self, dims: Sequence[str], values: ArrayLike) -> None:
         """Add each output, from `system.output_values` on the last axis."""
         self._add_layout(self._model.system.outputs, "output", dims, values)
 
-    def add_parameter(self, name: str, dims: Sequence[str], values: Any) -> None:
+    def add_parameter(self, name: str, dims: Sequence[str], values: ArrayLike) -> None:
         """Add one of the model's parameters, under its own name."""
         self._add_field(self._model.system.params[name], name, "parameter", dims, values)
 
@@ -89,7 +90,7 @@ class Result:
         layout: Layout,
         role: str,
         dims: Sequence[str],
-        values: Any,
+        values: ArrayLike,
         pattern: str = "{}",
         long_name: str = "{}",
     ) -> None:
@@ -104,7 +105,7 @@ class Result:
         name: str,
         role: str,
         dims: Sequence[str],
-        values: Any,
+        values: ArrayLike,
         long_name: str = "{}",
     ) -> None:
         attrs = self._attrs(long_name.format(field.long_name), field.units)
@@ -113,7 +114,7 @@ class Result:
         self._put(name, (*dims, *field.dims), values, attrs, False)
 
     def _put(
-        self, name: str, dims: Sequence[str], values: Any, attrs: dict[str, str], shared: bool
+        self, name: str, dims: Sequence[str], values: ArrayLike, attrs: dict[str, str], shared: bool
     ) -> None:
         values = np.asarray(values)
         if self._batch and not shared:
@@ -125,7 +126,7 @@ class Result:
         units = units.replace("{time}", self._model.time_unit)
         return {"long_name": long_name} | ({"units": units} if units else {})
 
-    def finish(self, status: Any = None, reason: str = "") -> xr.Dataset:
+    def finish(self, status: ArrayLike | None = None, reason: str = "") -> xr.Dataset:
         """The Dataset. `status` has a word for each run, and `reason` explains the first failure.
 
         A single run that is not `"ok"` raises; in a batch, failures give one warning.

@@ -48,12 +48,12 @@ def over_dims(ds: xr.Dataset) -> list[str]:
     return [dim for dim in json.loads(ds.attrs.get("over", "[]")) if dim in ds.dims]
 
 
-def to_json(value: Any, longest: float = math.inf) -> str:
+def to_json(value: object, longest: float = math.inf) -> str:
     """Strict JSON that describes `value`; functions and objects appear by name."""
     return json.dumps(_plain(value, longest), ensure_ascii=False)
 
 
-def _plain(value: Any, longest: float) -> Any:
+def _plain(value: object, longest: float) -> object:
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if value is None or isinstance(value, str | int):

@@ -70,7 +70,7 @@ def require_netcdf_name(path: str | os.PathLike[str]) -> None:
         )
 
 
-def _storable(value: Any) -> Any:
+def _storable(value: object) -> object:
     return to_json(value) if isinstance(value, bool | np.bool_ | dict | None) else value
 
 

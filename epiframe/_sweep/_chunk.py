@@ -9,12 +9,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
 from epiframe._errors import InputError
+
+if TYPE_CHECKING:
+    import netCDF4
 
 _HEADER = "epiframe_chunk"
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -98,7 +101,7 @@ def _opened(path: Path | str, mode: Literal["r", "w"] = "r", **options: Any) -> 
                 file.close()
 
 
-def _leave_values_alone(file: Any) -> None:
+def _leave_values_alone(file: "netCDF4.Dataset") -> None:
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
 
@@ -139,7 +142,7 @@ def _utf8(text: np.ndarray) -> np.ndarray:
     return encoded.view("S1").reshape(*text.shape, encoded.itemsize)
 
 
-def _from_disk(stored: Any, entry: dict[str, Any]) -> np.ndarray:
+def _from_disk(stored: "netCDF4.Variable", entry: dict[str, Any]) -> np.ndarray:
     dtype = np.dtype(entry["dtype"])
     if 0 in entry["shape"]:
         return np.empty(entry["shape"], dtype)

@@ -12,11 +12,14 @@ import uuid
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epiframe._errors import ComputeError, InputError
 from epiframe._sweep._job import Job, Outcome
 from epiframe._version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # One chunk running and one waiting keep a thread busy; more would only hold memory.
 _CHUNKS_PER_THREAD = 2
@@ -24,7 +27,7 @@ _THREADS_TO_COME = 8
 _starting = threading.Lock()
 
 
-def pack(job: Job, client: Any) -> bytes:
+def pack(job: Job, client: object) -> bytes:
     """The job as bytes for the workers, with the functions of the user's script inside."""
     import cloudpickle
     import distributed
@@ -52,13 +55,13 @@ def pack(job: Job, client: Any) -> bytes:
     return packed
 
 
-def capacity(client: Any) -> int:
+def capacity(client: "Client") -> int:
     """How many chunks keep the cluster busy. One that is still starting has no workers to count."""
     return _CHUNKS_PER_THREAD * (sum(client.nthreads().values()) or _THREADS_TO_COME)
 
 
 def outcomes(
-    client: Any, packed: bytes, tasks: Iterator[tuple[Any, ...]]
+    client: "Client", packed: bytes, tasks: Iterator[tuple[Any, ...]]
 ) -> Generator[Outcome, None, None]:
     """Run each task, which holds the arguments of `Job.run`, and yield them as they finish."""
     import distributed

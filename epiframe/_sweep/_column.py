@@ -3,7 +3,7 @@
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,9 @@ from epiframe._results._storage import StorageError
 from epiframe._sweep import _chunk
 from epiframe._sweep._blocks import Blocks
 from epiframe._sweep._store import chunk_path
+
+if TYPE_CHECKING:
+    import dask.array
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Column:
     sources: np.ndarray
     along: str | None = None
 
-    def lazy(self) -> Any:
+    def lazy(self) -> "dask.array.Array":
         import dask.array
 
         cut = self.blocks.dims

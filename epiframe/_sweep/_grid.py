@@ -12,6 +12,8 @@ from epiframe._model._over import read_over
 from epiframe._sweep._blocks import Blocks
 from epiframe._sweep._options import digest
 
+Values = xr.Dataset | dict[str, np.ndarray]
+
 # The values of a Dataset are checked this many runs at a time.
 _CHECKED_AT_ONCE = 1 << 16
 
@@ -28,7 +30,7 @@ class Grid:
         if isinstance(over, xr.DataArray) and over.name is not None:
             named = {over.name: over.variable}
             over = xr.Dataset(named) if over.name in over.dims else over.to_dataset()
-        self._over: Any
+        self._over: Values
         if isinstance(over, xr.Dataset):
             corner = over.isel({dim: slice(1) for dim in over.dims if dim not in model.coords})
             self._over = over
@@ -54,7 +56,7 @@ class Grid:
             for number in range(len(blocks)):
                 read_over(model, self.take(blocks.region(number)))
 
-    def take(self, region: Mapping[str, slice]) -> Any:
+    def take(self, region: Mapping[str, slice]) -> Values:
         """The `over` of one block."""
         if isinstance(self._over, xr.Dataset):
             return self._over.isel(region).compute()

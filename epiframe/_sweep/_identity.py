@@ -49,7 +49,7 @@ def identify(job: Job, grid: Grid) -> dict[str, Any]:
     }
 
 
-def _as_file(value: Any) -> Any:
+def _as_file(value: Any) -> object:
     """A string that names a file, such as the `data` of a fit, stands for what the file holds."""
     named = isinstance(value, str) and ("." in value or os.sep in value)
     return (

@@ -21,6 +21,7 @@ from epiframe._numerics._compile import in_batch
 from epiframe._plugins import _registry
 from epiframe._solver._simulate import simulate
 from epiframe._sweep import _chunk
+from epiframe._sweep._grid import Values
 
 # A chunk is small enough to leave memory alone and cost little when lost, and large enough to
 # repay the making of a file. A vectorised analysis also has a cost for each call, and may spend
@@ -54,7 +55,7 @@ class Job:
     """Whether the analysis was given as a function, so that its name does not identify it."""
 
     @staticmethod
-    def find(name: Any) -> tuple[str, Callable[..., xr.Dataset]]:
+    def find(name: str | Callable[..., xr.Dataset]) -> tuple[str, Callable[..., xr.Dataset]]:
         """The name and function of an analysis that is given as either."""
         if callable(name):
             return getattr(name, "__name__", type(name).__name__), name
@@ -94,7 +95,7 @@ class Job:
         wanted = max(math.ceil(runs / _FEWEST_CHUNKS), fewest)
         return min(wanted, most, fitting, math.ceil(runs / at_once))
 
-    def run(self, number: int, region: Mapping[str, slice], over: Any) -> Outcome:
+    def run(self, number: int, region: Mapping[str, slice], over: Values) -> Outcome:
         with recording(quiet=True) as warnings:
             context = contextvars.copy_context()
             context.run(in_batch.set, not self.looped)
@@ -122,7 +123,7 @@ class Job:
         refusal = refusals[0] if len(refusals) == words.size else None
         return Outcome(number, _chunk.encode(ds, tuple(region), notes), refusal)
 
-    def _batch(self, over: Any) -> tuple[xr.Dataset, list[Exception]]:
+    def _batch(self, over: Values) -> tuple[xr.Dataset, list[Exception]]:
         if self.analysis is simulate:
             return simulate(self.model, over=over, **self.options), []
         declared, function = unwrap(self.analysis)
@@ -131,7 +132,7 @@ class Job:
         # A loop raises when all its runs are refused. Here that may be one corner of the grid,
         # so each refusal becomes a failed run, and the sweep as a whole decides.
         @functools.wraps(function)
-        def lenient(*arguments: Any, **options: Any) -> xr.Dataset:
+        def lenient(*arguments: object, **options: object) -> xr.Dataset:
             try:
                 return function(*arguments, **options)
             except ComputeError:

@@ -14,7 +14,7 @@ import os
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ _DEEPEST_OBJECT = 2
 _PYTHON = f"{sys.implementation.name}-{sys.version_info.major}.{sys.version_info.minor}"
 
 
-def describe(value: Any, within: tuple[Any, ...] = ()) -> Any:
+def describe(value: object, within: tuple[Any, ...] = ()) -> Any:
     """`value` as JSON. `within` holds the objects being described, to stop at a cycle."""
     if any(value is outer for outer in within):
         return {"cycle": True}
@@ -83,13 +83,13 @@ def describe(value: Any, within: tuple[Any, ...] = ()) -> Any:
     return _describe_object(value, inner)
 
 
-def describe_code(function: Any) -> Any:
+def describe_code(function: object) -> object:
     """A function as JSON, or None if a library supplies it."""
     described = describe(function)
     return None if described.keys() == {"name"} else described
 
 
-def same(stored: Any, current: Any) -> bool:
+def same(stored: object, current: object) -> bool:
     """Whether two descriptions agree. Bytecode counts only between equal versions of Python."""
     if isinstance(stored, dict) and isinstance(current, dict):
         skipped = ("python", "bytecode") if stored.get("python") != current.get("python") else ()
@@ -101,7 +101,7 @@ def same(stored: Any, current: Any) -> bool:
     return bool(stored == current)
 
 
-def digest(array: Any) -> str:
+def digest(array: np.ndarray | xr.Variable) -> str:
     """A hash of an array's shape and values, the same for 1 and 1.0 and for any chunking."""
     total = hashlib.sha256(str(list(array.shape)).encode())
     for slab in _slabs(array):
@@ -115,7 +115,7 @@ def digest(array: Any) -> str:
     return total.hexdigest()
 
 
-def _slabs(array: Any) -> Iterator[np.ndarray]:
+def _slabs(array: np.ndarray | xr.Variable) -> Iterator[np.ndarray]:
     """The array in row-major order, a piece at a time."""
     if array.size <= _SLAB:
         yield np.asarray(array)
@@ -127,15 +127,15 @@ def _slabs(array: Any) -> Iterator[np.ndarray]:
             yield np.asarray(array[start : start + rows])
 
 
-def _is_object(value: Any) -> bool:
+def _is_object(value: object) -> bool:
     return hasattr(value, "__dict__") and not isinstance(value, types.FunctionType)
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, type)
 
 
-def _describe_sequence(value: Any, inner: Any) -> Any:
+def _describe_sequence(value: Any, inner: Callable[[object], object]) -> object:
     """A list, a tuple, a range and an array of the same numbers are the same option."""
     if hasattr(value, "to_xarray"):  # a table, whose column names count
         return inner(value.to_xarray())
@@ -174,7 +174,9 @@ def _own_packages() -> frozenset[str]:
     return frozenset({"epiframe", *own})
 
 
-def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, Any]:
+def _describe_function(
+    function: types.FunctionType, inner: Callable[[object], object]
+) -> dict[str, Any]:
     """A user's function: its code, and the present values of all that it reads from outside."""
     steps = list(_instructions(function.__code__))
     read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
@@ -207,7 +209,7 @@ def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, An
     }
 
 
-def _settings(item: Any, names: list[str]) -> dict[str, Any]:
+def _settings(item: object, names: list[str]) -> dict[str, Any]:
     """Those of `names` that a user's module or class holds, as `Config.day` does."""
     if isinstance(item, types.ModuleType):
         holders: list[Any] = [item] if _is_users(item.__name__) else []
@@ -228,7 +230,7 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(step.argval)
 
 
-def _atoms(constant: Any) -> Iterator[Any]:
+def _atoms(constant: object) -> Iterator[Any]:
     """The numbers and strings in a constant. Versions of Python differ in how they group them."""
     if isinstance(constant, slice):
         constant = constant.start, constant.stop, constant.step
@@ -239,7 +241,7 @@ def _atoms(constant: Any) -> Iterator[Any]:
         yield constant
 
 
-def _describe_object(value: Any, inner: Any) -> dict[str, Any]:
+def _describe_object(value: object, inner: Callable[[object], object]) -> dict[str, Any]:
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "__dict__"):

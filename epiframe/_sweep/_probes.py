@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from numpy.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._model import Model
@@ -113,7 +114,9 @@ def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
     count = _NEAR + _FAR + len(beside)
     far = (np.arange(count) >= _NEAR) & (np.arange(count) < _NEAR + _FAR)
 
-    def column(name: str, scale: float, decades: float, signed: bool, parameter: bool) -> Any:
+    def column(
+        name: str, scale: float, decades: float, signed: bool, parameter: bool
+    ) -> np.ndarray:
         size, sign = _uniform(name, 2 * count).reshape(2, count)
         x = scale * np.where(far, 10 ** (decades * (2 * size - 1)), 0.1 + 1.2 * size)
         x = np.where(signed & (sign < 0.3), -x, x)
@@ -149,14 +152,16 @@ def _uniform(name: str, count: int) -> np.ndarray:
     return np.frombuffer(hashlib.shake_256(name.encode()).digest(4 * count), "<u4") / 2.0**32
 
 
-def _functions(system: System, t: Any, y: Any, theta: Any, delayed: Any) -> tuple[Any, ...]:
+def _functions(
+    system: System, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike
+) -> tuple[Any, ...]:
     of_all = system.rhs, system.new_infections, system.flow_rates, system.output_values
     found = [function(t, y, theta, delayed) for function in of_all]
     return *found, system.sources(t, y, theta), *system.lags(theta)
 
 
 @partial(jax.jit, static_argnums=0)
-def _evaluate(system: System, *points: Any) -> tuple[Any, ...]:
+def _evaluate(system: System, *points: np.ndarray) -> tuple[Any, ...]:
     return jax.vmap(partial(_functions, system))(*points)
 
 
@@ -166,7 +171,7 @@ def _constants_of_system(system: System) -> tuple[np.ndarray, ...]:
     return tuple(_constants_in(jax.make_jaxpr(partial(_functions, system))(*zeros)))
 
 
-def _constants_in(item: Any) -> Iterator[np.ndarray]:
+def _constants_in(item: object) -> Iterator[np.ndarray]:
     """Every array that is written into a program, at any depth."""
     if (program := opened(item)) is not None:
         jaxpr, constants = program

@@ -71,7 +71,7 @@ def _columns(ranges: Mapping[Any, Any]) -> list[tuple[str, int]]:
     return list(columns.items())
 
 
-def _quantile(key: Any, given: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _quantile(key: object, given: object) -> Callable[[np.ndarray], np.ndarray]:
     """The function from a share in (0, 1) to a value."""
     if quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None):
         try:

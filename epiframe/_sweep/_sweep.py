@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -23,6 +23,9 @@ from epiframe._sweep._grid import Grid
 from epiframe._sweep._identity import identify, require_same
 from epiframe._sweep._job import Job, Outcome
 from epiframe._sweep._store import MANIFEST, Store
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # This many chunks from all over the grid go first. If an analysis refuses every run of them, the
 # fault is in the call and not in some corner of the grid.
@@ -42,7 +45,7 @@ def sweep(
     client: Any = None,
     chunk_size: int | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """Run a simulation or an analysis over more values than fit in memory or on one machine.
 
@@ -88,7 +91,7 @@ def sweep(
     return ds
 
 
-def _names(keep: Any) -> tuple[str, ...] | None:
+def _names(keep: object) -> tuple[str, ...] | None:
     if keep is None:
         return None
     names = (keep,) if isinstance(keep, str) or not isinstance(keep, Iterable) else tuple(keep)
@@ -97,7 +100,7 @@ def _names(keep: Any) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(names))
 
 
-def _open(store: Any, job: Job, grid: Grid, blocks: Blocks) -> Store:
+def _open(store: object, job: Job, grid: Grid, blocks: Blocks) -> Store:
     if store is None:
         temporary = tempfile.mkdtemp(prefix="epiframe-sweep-")
         atexit.register(shutil.rmtree, temporary, ignore_errors=True)
@@ -140,7 +143,7 @@ def _unless_all_refused(outcomes: Iterator[Outcome], blocks: Blocks) -> Iterator
     yield from outcomes
 
 
-def _bar(job: Job, blocks: Blocks, finished: set[int], shown: bool) -> Any:
+def _bar(job: Job, blocks: Blocks, finished: set[int], shown: bool) -> "tqdm":
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -165,7 +165,7 @@ def _number_reader(table: Table, decimal: str | None, separator: str | None) -> 
     return lambda column: read_numbers(column, decimal_mark(column, marks, separator))
 
 
-def _clock(table: Table, time: Any) -> list[int]:
+def _clock(table: Table, time: object) -> list[int]:
     """The time column, or the columns that make it up."""
     if time is not None:
         if not 1 <= len(names := _listed(time)) <= 3:

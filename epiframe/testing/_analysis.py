@@ -12,7 +12,7 @@ from epiframe._sweep._sweep import sweep
 from epiframe.testing._result import check_over, check_result, nudged, require_same
 
 
-def check_analysis(name: str, model: Model, *, over: Any = None, **options: Any) -> None:
+def check_analysis(name: str, model: Model, *, over: object = None, **options: Any) -> None:
     """Check that a registered analysis works with the rest of epiframe, on one example.
 
     Its result saves, loads and plots. Under `over=` each run is what it would be alone, and a
@@ -25,7 +25,7 @@ def check_analysis(name: str, model: Model, *, over: Any = None, **options: Any)
         options: The analysis's options.
     """
 
-    def run(model: Model, over: Any = None) -> xr.Dataset:
+    def run(model: Model, over: object = None) -> xr.Dataset:
         return analyse(name, model, over=over, **options)
 
     check_result(run(model))

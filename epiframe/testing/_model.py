@@ -6,6 +6,7 @@ import cloudpickle
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from epiframe._errors import recording
 from epiframe._model import _families
@@ -23,7 +24,7 @@ _SPAN = 5
 _ROUNDING = 1e-12
 
 
-def check_model(model: Model | str, time: Any = None) -> None:
+def check_model(model: Model | str, time: ArrayLike | None = None) -> None:
     """Check a model, or the one registered under a name, for the usual slips.
 
     Its rates and their derivatives are finite at the start, no state at a lower bound is drained
@@ -42,7 +43,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
     y0 = model.start()
     names = np.array(system.states.names)
 
-    def refuse(faulty: Any, fault: str) -> None:
+    def refuse(faulty: ArrayLike, fault: str) -> None:
         require(not np.any(faulty), fault.format(", ".join(names[np.asarray(faulty)])))
 
     rates, jacobian = jax.jit(lambda f: (f(y0, theta), jax.jacfwd(f)(y0, theta)), static_argnums=0)(
@@ -72,7 +73,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
         fastest = np.abs(np.linalg.eigvals(jacobian)).max()
         time = np.linspace(0, _SPAN / (fastest or 1), 11)
 
-    def run(model: Model, over: Any = None) -> xr.Dataset:
+    def run(model: Model, over: object = None) -> xr.Dataset:
         with recording(quiet=True) as warnings:
             ds = simulate(model, time, over=over)
         require(not warnings, f"The simulation warns: {' '.join(warnings)}")
@@ -84,7 +85,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
         check_result(run(model))
 
 
-def _slips(steady: Steady, y: Any, theta: Any) -> tuple[Any, Any]:
+def _slips(steady: Steady, y: jax.Array, theta: np.ndarray) -> tuple[Any, Any]:
     """Which states fall when each is at its lower bound, and which have negative incidence."""
     lower = steady.system.states.lower
     emptied = jax.numpy.where(np.diag(np.isfinite(lower)), lower, y)

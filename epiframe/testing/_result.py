@@ -1,7 +1,7 @@
 """What every result must do: follow the schema, survive a file, plot, and run under `over=`."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ _RTOL = 1e-5
 _ATOL = 1e-9
 
 
-def require(condition: Any, fault: str) -> None:
+def require(condition: object, fault: str) -> None:
     if not condition:
         raise AssertionError(fault)
 
@@ -42,7 +42,7 @@ def check_result(ds: xr.Dataset) -> None:
     plotting._holoviews().render(plot(loaded))
 
 
-def nudged(model: Model, spared: Any = ()) -> dict[str, list[float]] | None:
+def nudged(model: Model, spared: Container[str] = ()) -> dict[str, list[float]] | None:
     """An `over` with two values of the first constant parameter that has room to change."""
     params = model.system.params
     for name, value in model.params.items():
@@ -53,7 +53,7 @@ def nudged(model: Model, spared: Any = ()) -> dict[str, list[float]] | None:
     return None
 
 
-def check_over(run: Callable[..., xr.Dataset], model: Model, over: Any) -> xr.Dataset:
+def check_over(run: Callable[..., xr.Dataset], model: Model, over: object) -> xr.Dataset:
     """The last run of a batch is what that run gives alone. Returns the batch's result."""
     batch = Batch(model, over)
     ds = run(model, over=over)

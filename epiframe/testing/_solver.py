@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from epiframe._errors import ComputeError
-from epiframe._model._declare import Delay, Flow, Schedule, State
+from epiframe._model._declare import Delay, Flow, Rate, Schedule, State
 from epiframe._model._model import Model
 from epiframe._plugins import _registry
 from epiframe._solver._batch import Batch
@@ -47,7 +47,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     cases = [case for case in _cases(method.stiff) if takes(method, case.model.system)]
     require(cases, "The solver accepts no ordinary equation, fixed lag or chain.")
 
-    def compare(got: Any, wanted: Any, what: str, allowed: float = accuracy) -> None:
+    def compare(got: np.ndarray, wanted: np.ndarray, what: str, allowed: float = accuracy) -> None:
         error = np.abs(got - wanted).max() / np.abs(wanted).max()
         require(error <= allowed, f"The relative error is {error:.1e} on {what}.")
 
@@ -74,7 +74,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
 
 
 def _cases(stiff: bool) -> Iterator[_Case]:
-    def decay(rate: Any, params: Any = None, **more: Any) -> Model:
+    def decay(rate: Rate, params: dict[str, Schedule] | None = None, **more: Any) -> Model:
         states = {"x": State(bounds=(None, None))}
         values = {"k": _RATES[0]} | (params or {})
         flows = [Flow("x", None, rate, name="loss")]
@@ -83,7 +83,7 @@ def _cases(stiff: bool) -> Iterator[_Case]:
     def delayed(stages: int | None) -> Model:
         return decay(lambda t, y, p: p.k * y.past, delays={"past": Delay("x", 1, stages)})
 
-    def chain(t: Any, k: Any) -> Any:
+    def chain(t: np.ndarray, k: np.ndarray) -> np.ndarray:
         turn = np.sqrt(k - 0.25)
         return np.exp(-t / 2) * (np.cos(turn * t) + (0.5 - k) / turn * np.sin(turn * t))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ._field import Field
 from ._orbits import Orbits
 from ._problem import Lost, Point, correct
 from ._steady import Limits
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 # A path has settled if it comes back to within this share of its swing. Newton does the rest.
 RETURN_TOLERANCE = 1e-2
@@ -56,7 +59,9 @@ def always_positive(field: Field, region: Limits, xs: np.ndarray) -> np.ndarray:
     return positive
 
 
-def _integrate(rates: Callable, span: tuple[float, float], start: np.ndarray, **more: Any) -> Any:
+def _integrate(
+    rates: Callable, span: tuple[float, float], start: np.ndarray, **more: object
+) -> OptimizeResult:
     from scipy.integrate import solve_ivp
 
     return solve_ivp(rates, span, start, "LSODA", rtol=PATH_RTOL, dense_output=True, **more)

@@ -7,7 +7,7 @@ names, with commas between, and each gets a panel; in a diagram of equilibria, a
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ import xarray as xr
 import epiframe as ef
 from epiframe import plotting
 from epiframe.plotting import COLOURS, named
+
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
 
 # For each label: its name in the legend, its marker, and its colour.
 _MARKS = {
@@ -41,10 +44,10 @@ _CURVES = {
 }
 
 
-def diagram(ds: xr.Dataset) -> Any:
+def diagram(ds: xr.Dataset) -> Dimensioned:
     """Branches of equilibria."""
 
-    def panel(x: xr.DataArray, name: str) -> Any:
+    def panel(x: xr.DataArray, name: str) -> Dimensioned:
         if name not in ds.data_vars or ds[name].ndim == 1:
             ys = [_quantity(ds, name)]
             lines = _by_stability(ds, x, ys, "{}", COLOURS[:2])
@@ -64,11 +67,11 @@ def diagram(ds: xr.Dataset) -> Any:
     return _panels(ds, panel)
 
 
-def envelopes(ds: xr.Dataset) -> Any:
+def envelopes(ds: xr.Dataset) -> Dimensioned:
     """A branch of cycles: the least and greatest value of a state, or any other quantity."""
     import holoviews as hv
 
-    def panel(x: xr.DataArray, name: str) -> Any:
+    def panel(x: xr.DataArray, name: str) -> Dimensioned:
         found = _quantities(ds)
         title = plotting.label(found[name]) if name in found else name
         sides = [part for part in found.values() if part.attrs.get("extreme_of") == name]
@@ -86,10 +89,10 @@ def envelopes(ds: xr.Dataset) -> Any:
     return _panels(ds, panel)
 
 
-def locus(ds: xr.Dataset) -> Any:
+def locus(ds: xr.Dataset) -> Dimensioned:
     """A curve of special points in the plane of two parameters."""
 
-    def panel(x: xr.DataArray, name: str) -> Any:
+    def panel(x: xr.DataArray, name: str) -> Dimensioned:
         y = _quantity(ds, name)
         text, colour = _CURVES[ds.attrs["curve"]]
         numbers = named(ds, "reproduction_number").values
@@ -102,7 +105,7 @@ def locus(ds: xr.Dataset) -> Any:
     return _panels(ds, panel)
 
 
-def _panels(ds: xr.Dataset, panel: Callable[[xr.DataArray, str], Any]) -> Any:
+def _panels(ds: xr.Dataset, panel: Callable[[xr.DataArray, str], Any]) -> Dimensioned:
     import holoviews as hv
 
     if not named(ds, "bifurcation").ndim:
@@ -148,7 +151,7 @@ def _axes(x: xr.DataArray, y_label: str) -> list[Any]:
     return [hv.Dimension("x", label=plotting.label(x)), hv.Dimension("y", label=y_label)]
 
 
-def _line(x: xr.DataArray, ys: list[xr.DataArray], chosen: np.ndarray, text: str) -> Any:
+def _line(x: xr.DataArray, ys: list[xr.DataArray], chosen: np.ndarray, text: str) -> Dimensioned:
     """One curve through the chosen stretches between rows, broken by NaN between them."""
     import holoviews as hv
 
@@ -204,7 +207,7 @@ def _describe(ds: xr.Dataset, row: int, text: str) -> str:
     return text
 
 
-def _finish(ds: xr.Dataset, layers: list[Any], what: str) -> Any:
+def _finish(ds: xr.Dataset, layers: list[Any], what: str) -> Dimensioned:
     import holoviews as hv
 
     title = f"{ds.attrs.get('model', '')}: {what}"

@@ -28,7 +28,7 @@ class Controls:
     upper: Array
 
 
-def read_settings(scheme: Any, horizon: Any, discount: Any) -> tuple[float, float]:
+def read_settings(scheme: object, horizon: object, discount: object) -> tuple[float, float]:
     """The horizon, infinite for None, and the discount, 0 for None."""
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ef.InputError.unknown("scheme", scheme, SCHEMES)
@@ -48,7 +48,7 @@ def read_settings(scheme: Any, horizon: Any, discount: Any) -> tuple[float, floa
     return float(horizon), float(discount)
 
 
-def _mapping(value: Any, argument: str, example: str) -> Mapping[str, Any]:
+def _mapping(value: object, argument: str, example: str) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise ef.InputError(
             f"{argument} must be a mapping such as {example}, but is {value!r:.80}."
@@ -56,7 +56,7 @@ def _mapping(value: Any, argument: str, example: str) -> Mapping[str, Any]:
     return value
 
 
-def read_axes(model: ef.Model, grid: Any) -> dict[str, Array]:
+def read_axes(model: ef.Model, grid: object) -> dict[str, Array]:
     """The values along each axis, by the name of its element of the state."""
     states = model.system.states
     axes = {}
@@ -73,7 +73,7 @@ def read_axes(model: ef.Model, grid: Any) -> dict[str, Array]:
     return axes
 
 
-def _read_axis(name: str, given: Any) -> Array:
+def _read_axis(name: str, given: object) -> Array:
     what = f"grid[{name!r}]"
     remedy = "Use np.linspace(low, high, count)."
     try:
@@ -102,7 +102,7 @@ def _read_axis(name: str, given: Any) -> Array:
     return values
 
 
-def read_controls(model: ef.Model, controls: Any) -> Controls:
+def read_controls(model: ef.Model, controls: object) -> Controls:
     """The controls' elements, in the order given."""
     params = model.system.params
     rows: dict[int, tuple[float, float]] = {}
@@ -133,7 +133,7 @@ def read_controls(model: ef.Model, controls: Any) -> Controls:
     return Controls(np.array(list(rows), int), lower, upper)
 
 
-def read_constraint(model: ef.Model, caps: Any, constraint: Any) -> Callable[..., Any]:
+def read_constraint(model: ef.Model, caps: object, constraint: object) -> Callable[..., Any]:
     """The constraint as one number, a function of `(t, y, theta)` on flat arrays."""
     if (caps is None) == (constraint is None):
         raise ef.InputError(
@@ -147,7 +147,7 @@ def read_constraint(model: ef.Model, caps: Any, constraint: Any) -> Callable[...
             f"constraint must be a function of (t, y, p), but is {constraint!r:.80}."
         )
 
-    def worst(t: Any, y: Any, p: Any) -> Any:
+    def worst(t: jax.Array, y: object, p: object) -> jax.Array:
         parts = [jnp.ravel(value) for value in jax.tree.leaves(constraint(t, y, p))]
         if not parts:
             raise ef.InputError("it returns nothing. Return a number, such as y.I - 0.1.")
@@ -195,7 +195,7 @@ def _capped(system: ef.System, caps: Mapping[str, Any]) -> Callable[..., Any]:
     if not terms:
         raise ef.InputError(f"caps must hold a finite limit, but is {caps!r:.80}.")
 
-    def excess(t: Any, y: Any, theta: Any) -> Any:
+    def excess(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         outputs: Any = None if all(term[0] for term in terms) else system.output_values(t, y, theta)
         return jnp.stack([(y if state else outputs)[i] - cap for state, i, cap in terms]).max()
 

@@ -5,13 +5,12 @@ twice as long as the last, so that a slow drift shows as growth and not as rest.
 """
 
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
 from epiframe_viability._grid import Array
 from epiframe_viability._jit import helper, inlined, loop
-from epiframe_viability._runge_kutta import ROUNDING, Block, Rules, try_step
+from epiframe_viability._runge_kutta import ROUNDING, Block, Entries, Frame, Rules, try_step
 
 # Cells. A path that is no farther than this off the grid has not left it.
 OFF_GRID_TOLERANCE = 0.01
@@ -24,6 +23,9 @@ ARRIVAL_SHARE = 0.7
 # Of the first step. It stands in for the time at the start, so that a step can underflow there too.
 LEAST_TIME = 1e-9
 
+# What may end a path early: the `reach`, `target_set` and `rest` of `_paths.follow`, or empty.
+Goals = tuple[Array, Array, Array]
+
 
 class Outcome(IntEnum):
     RUNNING = 0
@@ -35,8 +37,8 @@ class Outcome(IntEnum):
 
 @loop
 def run_lanes(
-    code: Any, frame: Any, rules: Rules, starts: Array, table: Array, goals: Any, results: Any,
-    block: Block, first: int, stop: int,
+    code: Entries, frame: Frame, rules: Rules, starts: Array, table: Array,
+    goals: Goals, results: tuple[Array, ...], block: Block, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Follow the paths from `first` to `stop`. The arguments are those of `_paths.follow`."""
     ends, peaks, outcomes, strayed = results
@@ -113,7 +115,7 @@ def run_lanes(
 
 @inlined
 def _move(
-    frame: Any, rules: Rules, goals: Any, block: Block, lane: int, starts: Array
+    frame: Frame, rules: Rules, goals: Goals, block: Block, lane: int, starts: Array
 ) -> tuple[Outcome, bool]:
     """Accept a lane's step. Gives the outcome that its new position earns, and if it is outside."""
     reach, target_set, rest = goals

@@ -66,7 +66,7 @@ class Native:
         if self.failure is not None:
             raise self.failure
 
-    def _through_jax(self, function: Callable[[Any], Any], inputs: int) -> Any:
+    def _through_jax(self, function: Callable[[Any], Any], inputs: int) -> object:
         batched = jax.jit(jax.vmap(function, in_axes=1, out_axes=1))
         outputs = jax.eval_shape(function, np.zeros(inputs)).size
 
@@ -85,10 +85,14 @@ class Native:
         return _SIGNATURE(entry)
 
 
-def _call(context: Any, entry: Any, inputs: Any, outputs: Any, count: Any) -> Any:
+def _call(
+    context: object, entry: types.Type, inputs: types.Type, outputs: types.Type, count: types.Type
+) -> tuple[object, Callable[..., ir.Value]]:
     """Call an entry by its address, so that one cached Numba loop serves every model."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Any, builder: ir.IRBuilder, signature: Any, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         arrays = [
             context.make_array(signature.args[i])(context, builder, arguments[i]).data
             for i in (1, 2)
@@ -118,7 +122,7 @@ def _in_blocks(entry: int, width: int, points: Array, results: Array) -> None:
                 results[row, first + lane] = outputs[row, lane]
 
 
-def _compile(functions: dict[str, Sequence[Expression]]) -> Any:
+def _compile(functions: dict[str, Sequence[Expression]]) -> llvm.ExecutionEngine:
     declarations: set[str] = set()
     bodies = [_Writer(declarations).function(*item) for item in functions.items()]
     llvm.initialize_native_target()

@@ -1,12 +1,15 @@
 """Draw a kernel: the margin over its first two axes, with sliders for every other dim."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from epiframe import plotting
+
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
 
 # Blue for viable and orange for not, pale towards the edge, with a step at the edge itself.
 _VIABLE = ("#0072B2", "#BBDDF0")
@@ -15,7 +18,7 @@ _LOST = ("#FBE3CF", "#D55E00")
 _STEP_OFFSET = 1e-6
 
 
-def plot_kernel(ds: xr.Dataset) -> Any:
+def plot_kernel(ds: xr.Dataset) -> "Dimensioned":
     """The figure of a result of `viability`, or of a batch of them."""
     margin = plotting.named(ds, "margin")
     axes = [axis for axis in json.loads(ds.attrs["axes"]) if axis in margin.dims][:2]
@@ -23,7 +26,7 @@ def plot_kernel(ds: xr.Dataset) -> Any:
     depth = float(-margin.min()) if margin.min() < 0 else float(margin.max()) or 1.0
     title = f"{ds.attrs.get('model', '')}: viability kernel"
 
-    def draw(frame: xr.Dataset) -> Any:
+    def draw(frame: xr.Dataset) -> "Dimensioned":
         if len(axes) == 2:
             return _map(frame, axes, depth, f"{title} (blue)")
         return _curves(frame, axes, f"{title} (margin ≤ 0)")
@@ -35,7 +38,7 @@ def _policies(frame: xr.Dataset, axes: list[str]) -> dict[str, xr.DataArray]:
     return plotting.elements((v for v in frame.data_vars.values() if "control" in v.attrs), axes)
 
 
-def _curves(frame: xr.Dataset, axes: list[str], title: str) -> Any:
+def _curves(frame: xr.Dataset, axes: list[str], title: str) -> "Dimensioned":
     import holoviews as hv
 
     margin = plotting.named(frame, "margin").assign_attrs(long_name="margin")
@@ -48,7 +51,7 @@ def _curves(frame: xr.Dataset, axes: list[str], title: str) -> Any:
     return hv.Layout(panels).opts(shared_axes=False).cols(1) if policies else panels[0]
 
 
-def _map(frame: xr.Dataset, axes: list[str], depth: float, title: str) -> Any:
+def _map(frame: xr.Dataset, axes: list[str], depth: float, title: str) -> "Dimensioned":
     import holoviews as hv
     from bokeh.palettes import interp_palette
     from contourpy import contour_generator

@@ -1,10 +1,11 @@
 """Feedback rules from a kernel's Dataset: its policy, interpolated between the nodes."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -54,7 +55,7 @@ def _rule(table: xr.DataArray, axes: list[str]) -> Callable[[Any, Any, Any], Any
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
     corners = np.array(list(product((0, 1), repeat=len(axes))))
 
-    def least_effort(t: Any, y: Any, p: Any) -> Any:
+    def least_effort(t: object, y: Mapping[str, jax.Array], p: object) -> jax.Array:
         state = jnp.stack([y[axis] for axis in axes])
         cells = jnp.clip((state - low) / (high - low) * last, 0, last)
         below = jnp.minimum(jnp.floor(cells), last - 1)

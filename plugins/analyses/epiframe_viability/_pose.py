@@ -40,7 +40,7 @@ def pose(
     d = len(axes)
     m = len(idle)
 
-    def equations(x: Any) -> Any:
+    def equations(x: jax.Array) -> jax.Array:
         """Of the grid's states and the controls; and if they follow, the time and other states."""
         y = _placed(start, on_grid, x[:d])
         t = x[d + m] if len(x) > d + m else 0.0
@@ -59,7 +59,7 @@ def pose(
     return Problem.on(Native(equations, d + m), grid, lower, upper, idle, horizon, mixed)
 
 
-def _placed(vector: Any, places: Sequence[int], values: Any) -> Any:
+def _placed(vector: Array | jax.Array, places: Sequence[int], values: jax.Array) -> jax.Array:
     """`vector.at[places].set(values)` by slices, which unroll without JAX compiling anything."""
     pieces = []
     done = 0
@@ -94,11 +94,11 @@ def _check_closed(
             "each axis in grid, and look for a division by a parameter that is 0."
         )
 
-    def changed(rows: Any, values: Array) -> Array:
+    def changed(rows: int | slice, values: Array) -> Array:
         varied = points.copy()
         varied[rows] = values
         same = np.isclose(field(varied), base, rtol=UNCHANGED, atol=0, equal_nan=True)
-        return ~same.all(axis=1)
+        return (~same).sum(axis=1) > 0
 
     if changed(steered, wide[0]).any():
         raise ef.InputError(

@@ -8,7 +8,7 @@ For embedded estimates and Hermite dense output, see Hairer, Nørsett and Wanner
 Differential Equations I (Springer, 1993).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import blend, locate
 from epiframe_viability._jit import helper
 from epiframe_viability._native import call
+
+# The addresses of the field's two entries; see `Native`.
+Entries = tuple[int, int]
+# The grid's origin, spacing, last node and strides.
+Frame = tuple[Array, Array, Array, Array]
 
 # Readings of the constraint in one step. A peak between two is missed by under 1% of a cell.
 READINGS = 8
@@ -81,7 +86,9 @@ class Block(NamedTuple):
 
 
 @helper
-def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, count: int) -> None:
+def try_step(
+    code: Entries, frame: Frame, rules: Rules, table: Array, block: Block, count: int
+) -> None:
     """Try a step in the first `count` lanes."""
     origin = frame[0]
     spacing = frame[1]
@@ -119,7 +126,7 @@ def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, co
 
 
 @helper
-def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, count: int) -> None:
+def _steer(frame: Frame, rules: Rules, table: Array, block: Block, stage: int, count: int) -> None:
     last = frame[2]
     strides = frame[3]
     shares = block.shares
@@ -154,7 +161,7 @@ def _choose_step(spacing: Array, rules: Rules, block: Block, count: int) -> None
 
 
 @helper
-def _estimate_error(frame: Any, rules: Rules, block: Block, count: int) -> None:
+def _estimate_error(frame: Frame, rules: Rules, block: Block, count: int) -> None:
     cells = block.cells
     trial = block.trial
     k = block.k
@@ -182,7 +189,7 @@ def _estimate_error(frame: Any, rules: Rules, block: Block, count: int) -> None:
 
 
 @helper
-def _read_peak(entry: int, frame: Any, rules: Rules, block: Block, count: int) -> None:
+def _read_peak(entry: int, frame: Frame, rules: Rules, block: Block, count: int) -> None:
     """The largest constraint along each step, on the cubic that matches its ends."""
     cells = block.cells
     trial = block.trial

@@ -15,13 +15,15 @@ import epiframe as ef
 from epiframe import plotting
 from epiframe_inference._fit._noise import Array
 
+Time = float | np.datetime64
+
 
 class Observations(NamedTuple):
     """The observed columns, in order of time."""
 
     times: np.ndarray
     """Of the rows, as numbers or dates."""
-    start: Any
+    start: Time
     columns: list[str]
     values: Array
     """Column by row, with NaN in the gaps."""
@@ -40,7 +42,7 @@ class Observations(NamedTuple):
 
 
 def read_observations(
-    data: Any, columns: list[str], start: Any, table: Mapping[str, Any] | None, time_unit: str
+    data: object, columns: list[str], start: object, table: Mapping[str, Any] | None, time_unit: str
 ) -> Observations:
     """The `columns` of `data`, with the time of the model's initial state."""
     ds = _as_dataset(data, columns, table)
@@ -88,12 +90,14 @@ def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) 
     return data.assign_coords(time=("time", _local(data.indexes["time"]), data["time"].attrs))
 
 
-def _local(index: Any) -> Any:
+def _local(index: pd.Index) -> pd.Index:
     """Dates by their local clock, as in a table."""
     return index.tz_localize(None) if getattr(index, "tz", None) else index
 
 
-def _read_file(path: Any, columns: list[str], table: Mapping[str, Any]) -> xr.Dataset:
+def _read_file(
+    path: str | os.PathLike[str], columns: list[str], table: Mapping[str, Any]
+) -> xr.Dataset:
     known = ef.read_table.__kwdefaults__ or {}
     if not isinstance(table, Mapping):
         raise ef.InputError(f"`table` must be a mapping of read_table's options, not {table!r}.")
@@ -106,7 +110,7 @@ def _read_file(path: Any, columns: list[str], table: Mapping[str, Any]) -> xr.Da
         raise ef.InputError(f"{error} {hint}") from None
 
 
-def _shown(time: Any) -> str:
+def _shown(time: Time) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, "auto"))
     return f"time {time:g}"
@@ -129,13 +133,13 @@ def _times(values: np.ndarray) -> np.ndarray:
     return times
 
 
-def _is_date(value: Any) -> bool:
+def _is_date(value: object) -> bool:
     if isinstance(value, str):
         return bool(re.match(r"\d{4}-\d\d", value))
     return isinstance(value, datetime.date | np.datetime64)
 
 
-def _start(start: Any, times: np.ndarray) -> Any:
+def _start(start: Any, times: np.ndarray) -> Time:
     dated = times.dtype.kind == "M"
     if start is None:
         start = times[0]

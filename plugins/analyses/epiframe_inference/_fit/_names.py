@@ -31,7 +31,7 @@ class Quantity(NamedTuple):
     """Whether the column holds its growth since the row before."""
 
 
-def read_unknowns(model: ef.Model, estimate: Any) -> Unknowns:
+def read_unknowns(model: ef.Model, estimate: object) -> Unknowns:
     """The elements that `estimate` names, with their bounds checked against the model's."""
     if not isinstance(estimate, Mapping) or not estimate:
         raise ef.InputError(
@@ -52,7 +52,7 @@ def read_unknowns(model: ef.Model, estimate: Any) -> Unknowns:
     return Unknowns(list(found), places, values, Box(np.array(lows), np.array(highs), values))
 
 
-def _bounds(key: str, bounds: Any, least: float, most: float) -> tuple[float, float]:
+def _bounds(key: str, bounds: object, least: float, most: float) -> tuple[float, float]:
     """The bounds as given; None stands for the model's own."""
     low, high = read_bounds(
         f"The bounds in estimate[{key!r}]",
@@ -89,7 +89,7 @@ def read_starts(unknowns: Unknowns, starts: Mapping[str, Any]) -> Array:
     return box.place(values)
 
 
-def read_quantities(system: ef.System, observe: Any) -> tuple[Quantity, ...]:
+def read_quantities(system: ef.System, observe: object) -> tuple[Quantity, ...]:
     """The quantity of each column in `observe`."""
     if not isinstance(observe, Mapping) or not observe:
         raise ef.InputError(

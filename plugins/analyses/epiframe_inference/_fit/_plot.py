@@ -1,14 +1,18 @@
 """The figure of a fit: for each column, the data, the fitted series and its bands."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from epiframe import plotting
 
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
 
-def plot_fit(ds: xr.Dataset) -> Any:
+
+def plot_fit(ds: xr.Dataset) -> "Dimensioned":
     """One panel for each observed column, above a table of the estimates."""
     import holoviews as hv
 
@@ -17,8 +21,8 @@ def plot_fit(ds: xr.Dataset) -> Any:
     return hv.Layout([*panels, _table(hv, ds)]).opts(shared_axes=False).cols(1)
 
 
-def _panel(hv: Any, ds: xr.Dataset) -> Any:
-    def values(name: str) -> Any:
+def _panel(hv: ModuleType, ds: xr.Dataset) -> "Dimensioned":
+    def values(name: str) -> np.ndarray:
         return plotting.named(ds, name).values
 
     time = ds[plotting.named(ds, "observed").dims[0]]
@@ -43,7 +47,7 @@ def _panel(hv: Any, ds: xr.Dataset) -> Any:
     return plotting.style(hv.Overlay(layers), title, padding=(0.02, 0.08))
 
 
-def _table(hv: Any, ds: xr.Dataset) -> Any:
+def _table(hv: ModuleType, ds: xr.Dataset) -> "Dimensioned":
     estimate, lower, upper, flag = (
         plotting.named(ds, name) for name in ("estimate", "lower", "upper", "flag")
     )

@@ -15,7 +15,7 @@ _LONG_FIRST_INTERVAL = 1.5  # times the longest other; calendar months differ by
 
 
 def as_series(
-    seen: Observations, incident: list[bool], noise: Any, spreads: dict[str, Any]
+    seen: Observations, incident: list[bool], noise: object, spreads: dict[str, Any]
 ) -> list[Series]:
     """Each column with its noise. `spreads` holds the options that fix a noise's parameter."""
     kinds = _by_column("noise", noise, seen.columns, "normal")
@@ -43,7 +43,7 @@ def as_series(
     return series
 
 
-def _by_column(option: str, value: Any, columns: list[str], default: Any = None) -> list[Any]:
+def _by_column(option: str, value: object, columns: list[str], default: object = None) -> list[Any]:
     if not isinstance(value, Mapping):
         return [value] * len(columns)
     for name in value.keys() - set(columns):

@@ -20,7 +20,7 @@ _ELASTICITY_TOLERANCE = 1e-2
 _MONOTONE = 0.5
 
 
-def names_of(key: Any) -> tuple[str, ...]:
+def names_of(key: str | tuple[str, ...]) -> tuple[str, ...]:
     """The names that a key of `ranges` moves together."""
     return key if isinstance(key, tuple) else (key,)
 

@@ -1,12 +1,15 @@
 """The tornado plot: a bar and an interval for each parameter, the largest effect on top."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from epiframe import plotting
+
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
 
 # For each method: its indices, the one that sets the order last, and the label of their axis.
 _SHOWN = {
@@ -18,7 +21,7 @@ _MOST_BARS = 30
 _BAND = 0.76
 
 
-def tornado(ds: xr.Dataset) -> Any:
+def tornado(ds: xr.Dataset) -> "Dimensioned":
     import holoviews as hv
 
     names, axis_label = _SHOWN[ds.attrs["method"]]

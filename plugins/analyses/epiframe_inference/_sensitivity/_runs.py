@@ -13,6 +13,8 @@ import xarray as xr
 import epiframe as ef
 from epiframe import plotting
 
+Source = str | Callable[..., xr.Dataset]
+
 Quantity = str | Callable[[xr.Dataset], Any]
 
 _DIM = "sample"
@@ -30,7 +32,7 @@ class Runs:
     """Evaluates a quantity for sets of values, and keeps count of the runs that give none."""
 
     model: ef.Model
-    of: Any
+    of: Source
     quantity: Quantity
     options: Mapping[str, Any]
     sweeping: Mapping[str, Any]
@@ -76,7 +78,12 @@ class Runs:
 
 
 def _sensitivity(
-    model: ef.Model, *, of: Any, quantity: Quantity, options: dict[str, Any], over: Any = None
+    model: ef.Model,
+    *,
+    of: Source,
+    quantity: Quantity,
+    options: dict[str, Any],
+    over: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """One chunk of runs. `status` is a variable, which tells the sweep that we report on it."""
     if of == "simulate":
@@ -136,7 +143,9 @@ def _variable(ds: xr.Dataset, name: str) -> xr.DataArray:
     return variable
 
 
-def _applied(function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: list[str]) -> Any:
+def _applied(
+    function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: list[str]
+) -> np.ndarray:
     """A function of one run's result, for each run: all at once, if that gives the same."""
     size = ds.sizes[_DIM]
     errors = []

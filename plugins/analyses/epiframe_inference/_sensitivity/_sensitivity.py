@@ -5,7 +5,7 @@ import numbers
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -13,6 +13,9 @@ import epiframe as ef
 from epiframe_inference._sensitivity import _methods
 from epiframe_inference._sensitivity._plot import tornado
 from epiframe_inference._sensitivity._runs import Quantity, Runs
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _SAMPLED = {"prcc": _methods.prcc, "sobol": _methods.sobol}
 
@@ -29,10 +32,10 @@ def sensitivity(
     seed: int = 0,
     confidence: float = 0.95,
     store: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool = True,
     options: Mapping[str, Any] | None = None,
-    **more_options: Any,
+    **more_options: object,
 ) -> xr.Dataset:
     """Rank the parameters by their effect on one number from a simulation or an analysis.
 
@@ -91,7 +94,7 @@ def sensitivity(
     return result.finish().assign_attrs(method=method, quantity=runs.labels["long_name"])
 
 
-def _options(of: Any, options: Any, more: dict[str, Any]) -> dict[str, Any]:
+def _options(of: object, options: object, more: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(options, Mapping | None):
         raise ef.InputError(f"`options` takes a mapping, but is {options!r:.80}.")
     passed = {**(options or {}), **more}
