@@ -71,10 +71,7 @@ class Store:
             manifest = json.loads(path.read_bytes())
             if manifest["format"] != FORMAT:
                 raise ValueError(f"its format is {manifest['format']!r}")
-            if manifest["version"] > VERSION:
-                newer = manifest["version"]
-            else:
-                newer = None
+            if not (newer := manifest["version"] > VERSION):
                 store = cls(folder, _blocks(manifest), dict(manifest["identity"]), manifest["id"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise StorageError(
@@ -83,8 +80,8 @@ class Store:
             ) from None
         if newer:
             raise StorageError(
-                f"The store {str(folder)!r} has format version {newer}, and this epiframe reads "
-                f"up to version {VERSION}. Upgrade epiframe."
+                f"The store {str(folder)!r} has format version {manifest['version']}, and this "
+                f"epiframe reads up to version {VERSION}. Upgrade epiframe."
             )
         store._has_manifest = True
         return store

@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -79,7 +79,8 @@ def sweep(
     if len(finished) < len(kept.blocks):
         kept.check_writable()
         tasks = _tasks(grid, kept.blocks, finished)
-        outcomes = _here(job, tasks) if packed is None else _cluster.outcomes(client, packed, tasks)
+        here = (job.run(*task) for task in tasks)
+        outcomes = here if packed is None else _cluster.outcomes(client, packed, tasks)
         with closing(outcomes), _bar(job, kept.blocks, finished, progress) as bar:
             for outcome in outcomes if finished else _unless_all_refused(outcomes, kept.blocks):
                 kept.write(outcome.number, outcome.body)
@@ -120,11 +121,6 @@ def _tasks(grid: Grid, blocks: Blocks, finished: set[int]) -> Iterator[tuple[Any
         if number not in finished:
             region = blocks.region(number)
             yield number, region, grid.take(region)
-
-
-def _here(job: Job, tasks: Iterator[tuple[Any, ...]]) -> Generator[Outcome, None, None]:
-    for task in tasks:
-        yield job.run(*task)
 
 
 def _unless_all_refused(outcomes: Iterator[Outcome], blocks: Blocks) -> Iterator[Outcome]:

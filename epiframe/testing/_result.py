@@ -1,9 +1,8 @@
 """What every result must do: follow the schema, survive a file, plot, and run under `over=`."""
 
 import tempfile
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -68,8 +67,7 @@ def require_same(got: xr.Dataset, wanted: xr.Dataset, where: str) -> None:
     """Each variable of `wanted` is in `got`, which may be padded."""
     for name, array in wanted.data_vars.items():
         require(name in got, f"The result has other variables {where}: {name!r} is missing.")
-        sizes: Mapping[Any, int] = array.sizes
-        other = got[name].isel({dim: slice(size) for dim, size in sizes.items()})
+        other = got[name].isel({dim: slice(size) for dim, size in array.sizes.items()})
         a = other.transpose(*array.dims).values
         b = array.values
         if a.shape == b.shape and b.dtype.kind == "f":

@@ -7,6 +7,7 @@ across a good part of the grid.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -89,26 +90,12 @@ def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Move
         starts = problem.starts(nodes, FACE_OFFSET)
         reaches = _reaches(problem, starts, controls) if duration is None else None
         for i, control in enumerate(controls):
-            if reaches is None:
-                assert duration is not None
-                paths = follow(
-                    problem,
-                    starts,
-                    control,
-                    stride=LONGEST_STRIDE,
-                    duration=duration,
-                    discount=discount,
-                )
+            limits: dict[str, Any] = {"duration": duration, "discount": discount}
+            if reaches is not None:
+                limits = {"reach": reaches[i], "max_steps": MAX_STEPS}
+            paths = follow(problem, starts, control, stride=LONGEST_STRIDE, **limits)
+            if timed:
                 undecided += int(paths.ended(Outcome.UNDECIDED).sum())
-            else:
-                paths = follow(
-                    problem,
-                    starts,
-                    control,
-                    stride=LONGEST_STRIDE,
-                    reach=reaches[i],
-                    max_steps=MAX_STEPS,
-                )
             results = (paths.end, paths.peak, paths.outcome)
             _record(starts, *results, grid.last, duration is None, table[nodes], i)
             strayed[i, nodes] = paths.strayed

@@ -56,7 +56,7 @@ def pose(
     mixed = _check_closed(
         model, Native(equations, d + m + 1 + len(others)), box, list(axes), others
     )
-    return Problem.on(Native(equations, d + m), grid, lower, upper, idle, horizon, mixed)
+    return Problem(Native(equations, d + m), grid, lower, upper, idle, horizon, mixed).measured()
 
 
 def _placed(vector: Array | jax.Array, places: Sequence[int], values: jax.Array) -> jax.Array:

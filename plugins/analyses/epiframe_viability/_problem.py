@@ -1,5 +1,6 @@
 """A viability problem on plain arrays: the equations, the grid, the controls and the horizon."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,30 +37,19 @@ class Problem:
     horizon: float
     mixed: bool
     # The constraint at the nodes under the idle control, and its range on the whole grid.
-    excess: Array
-    span: tuple[float, float]
+    excess: Array = dataclasses.field(default_factory=lambda: np.empty(0))
+    span: tuple[float, float] = (0, 0)
     # Faces, as (axis, index), whose nodes stand for their limit from inside. See `faces`.
     opened: tuple[tuple[int, int], ...] = ()
 
-    @classmethod
-    def on(
-        cls,
-        field: Native,
-        grid: Grid,
-        lower: Array,
-        upper: Array,
-        idle: Array,
-        horizon: float,
-        mixed: bool,
-    ) -> "Problem":
-        """The problem on a whole grid."""
-        bare = cls(field, grid, lower, upper, idle, horizon, mixed, np.empty(0), (0, 0))
-        excess = np.empty(grid.size)
-        for nodes in grid.chunks():
-            excess[nodes] = bare.rates(grid.cells(nodes), idle)[1]
-        seen = np.concatenate([excess, bare.rates(*bare.probes)[1]])
+    def measured(self) -> "Problem":
+        """The problem with its `excess` and `span`, which are read on the whole grid."""
+        excess = np.empty(self.grid.size)
+        for nodes in self.grid.chunks():
+            excess[nodes] = self.rates(self.grid.cells(nodes), self.idle)[1]
+        seen = np.concatenate([excess, self.rates(*self.probes)[1]])
         seen = seen[np.isfinite(seen)]
-        bare = replace(bare, span=(float(seen.min()), float(seen.max())) if len(seen) else (0, 0))
+        bare = replace(self, span=(float(seen.min()), float(seen.max())) if len(seen) else (0, 0))
         return replace(bare, excess=bare.snapped(excess))
 
     @property

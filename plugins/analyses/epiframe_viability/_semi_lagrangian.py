@@ -94,16 +94,9 @@ def march(
     margin = np.full(grid.size, problem.span[0] - problem.range if finite else 0, np.float32)
     earlier = np.empty_like(margin)
     slabs = split(grid.size, slab_count(grid.size))
+    fixed = (moves.table, grid.last, grid.strides, problem.scale)
     for step in range(steps):
-        shared = (
-            moves.table,
-            grid.last,
-            grid.strides,
-            problem.scale,
-            discount_factor if step else 1.0,
-            margin,
-            earlier,
-        )
+        shared = (*fixed, discount_factor if step else 1.0, margin, earlier)
         change = max(each(_step_back, [(*shared, *slab) for slab in slabs]))
         margin, earlier = earlier, margin
         if watch:
