@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from epiframe_viability._grid import Array, scatter
+from epiframe_viability._grid import Array, roberts_points
 from epiframe_viability._problem import PROBES, Problem
 
 # About this many values of the controls are probed.
@@ -64,7 +64,7 @@ def _lattice(problem: Problem) -> tuple[Array, Array]:
     levels = max(2, round(LATTICE ** (1 / max(free, 1))))
     unit = np.array(list(product(*[np.linspace(0, 1, levels if w else 1) for w in width]))).T
     if levels < 5:
-        unit = np.hstack([unit, scatter(len(width), LATTICE)])
+        unit = np.hstack([unit, roberts_points(len(width), LATTICE)])
     values = (1 - unit) * problem.lower[:, None] + unit * problem.upper[:, None]
     return values, width / (levels - 1)
 
@@ -107,7 +107,7 @@ def _picks(problem: Problem) -> Iterator[tuple[Array, float]]:
         return (directions @ rates(cells, control[:, None]))[..., 0]
 
     reached = gain(problem.idle)
-    filling = iter(scatter(len(spacing), MAX_VALUES).T)
+    filling = iter(roberts_points(len(spacing), MAX_VALUES).T)
     while True:
         short = np.nan_to_num(best - reached)
         probe, j = np.unravel_index(short.argmax(), short.shape)

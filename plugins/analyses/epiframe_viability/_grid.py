@@ -110,12 +110,17 @@ class Grid:
             # More than this in each cell would resolve it better than the paths are known.
             samples = min(samples, 512 * count)
             chosen = ((np.arange(samples) + 0.5) * count / samples).astype(int)
-            cells += count * float(contains(cut[:, chosen] + scatter(self.ndim, samples)).mean())
+            cells += count * float(
+                contains(cut[:, chosen] + roberts_points(self.ndim, samples)).mean()
+            )
         return cells * float(np.prod(self.spacing))
 
 
-def scatter(ndim: int, count: int) -> Array:
-    """Points spread evenly over the unit cube, (ndim, count), by Roberts's additive recurrence."""
+def roberts_points(ndim: int, count: int) -> Array:
+    """Points spread evenly over the unit cube, (ndim, count), by Roberts's additive recurrence.
+
+    Its steps are powers of the generalised golden ratio, unlike those of `numerics.scatter`.
+    """
     root = 2.0
     for _ in range(50):
         root = (1 + root) ** (1 / (ndim + 1))

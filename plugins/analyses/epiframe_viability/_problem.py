@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from epiframe_viability._grid import Array, Face, Grid, scatter
+from epiframe_viability._grid import Array, Face, Grid, roberts_points
 from epiframe_viability._native import Native
 
 # Points at which the equations are probed for their scales and their invariant faces.
@@ -95,7 +95,7 @@ class Problem:
     @cached_property
     def probes(self) -> tuple[Array, Array]:
         """Positions and controls, spread over the grid and the box."""
-        unit = scatter(self.grid.ndim + len(self.lower), PROBES)
+        unit = roberts_points(self.grid.ndim + len(self.lower), PROBES)
         d = self.grid.ndim
         controls = self.lower[:, None] + unit[d:] * (self.upper - self.lower)[:, None]
         return unit[:d] * self.grid.last[:, None], controls
