@@ -1,18 +1,27 @@
 """The core's own figures: that of a simulation, and one for a result that brings none."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from epiframe._results import _plotting as plotting
 
+if TYPE_CHECKING:
+    from holoviews.core import Dimensioned
+
 _MOST_POINTS = 4_000
 _MOST_PANELS = 6
-_BELOW, _ABOVE = ("#0072B2", "#DCEEF8"), ("#FDEFE3", "#D55E00")
+_BELOW = ("#0072B2", "#DCEEF8")
+_ABOVE = ("#FDEFE3", "#D55E00")
+# Gaps that differ by less than this share are even but for rounding, and can be drawn as an image.
+_EVEN_RTOL = 1e-6
+# Of a map's range. Values that pass the critical one by less do so only by rounding.
+_LEAST_SIDE = 1e-6
 
 
-def simulation(ds: xr.Dataset) -> Any:
+def simulation(ds: xr.Dataset) -> "Dimensioned":
     titles = {"state": "states", "output": "outputs", "parameter": "varying parameters"}
     panels = [
         plotting.lines(group, ds["time"], f"{ds.attrs.get('model', '')}: {title}")
@@ -37,13 +46,13 @@ def _sharing_an_axis(arrays: list[xr.DataArray]) -> list[list[xr.DataArray]]:
     return [group for group in groups if group]
 
 
-def _column(panels: list[Any]) -> Any:
+def _column(panels: list[Any]) -> "Dimensioned":
     if len(panels) == 1:
         return panels[0]
     return plotting._untitled(plotting._holoviews().Layout(panels).opts(shared_axes=False).cols(1))
 
 
-def any_result(ds: xr.Dataset) -> Any:
+def any_result(ds: xr.Dataset) -> "Dimensioned":
     """Curves, maps and a table. A variable's attribute `critical_value` is marked on them."""
     title = f"{ds.attrs.get('model', '')}: {ds.attrs.get('analysis', '')}"
     panels = []
@@ -63,7 +72,7 @@ def any_result(ds: xr.Dataset) -> Any:
     return _column(panels)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
@@ -74,14 +83,16 @@ def _axes(*arrays: xr.DataArray) -> list[Any]:
     ]
 
 
-def _with_critical_line(layers: Any, array: xr.DataArray, title: str, **options: Any) -> Any:
+def _with_critical_line(
+    layers: Iterable[object], array: xr.DataArray, title: str, **options: object
+) -> "Dimensioned":
     hv = plotting._holoviews()
     value = array.attrs.get("critical_value")
     line = [] if value is None else [hv.HLine(value).opts(color="grey", line_width=1)]
     return plotting.style(hv.Overlay([*layers, *line]), title, **options)
 
 
-def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> Any:
+def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> "Dimensioned":
     """The runs of a sample, against one of the values that were drawn."""
     if x.size > _MOST_POINTS:
         title += f" (the first {_MOST_POINTS:,} of {x.size:,} runs)"
@@ -91,8 +102,8 @@ def _scatter(array: xr.DataArray, x: xr.DataArray, title: str) -> Any:
     return _with_critical_line([points], array, title, frame_height=220, padding=0.03)
 
 
-def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
-    def draw(ds: xr.Dataset) -> Any:
+def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> "Dimensioned":
+    def draw(ds: xr.Dataset) -> "Dimensioned":
         hv = plotting._holoviews()
         part = ds[array.name].sortby(along[:2])
         if len(along) == 1:
@@ -104,7 +115,7 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
         axes = _axes(x, y, part)
         values = np.where(np.isfinite(values), values, np.nan)
         even = all(
-            a.dtype.kind != "M" and np.allclose(np.diff(a), np.diff(a)[0], 1e-6, 0)
+            a.dtype.kind != "M" and np.allclose(np.diff(a), np.diff(a)[0], _EVEN_RTOL, 0)
             for a in (x.values, y.values)
         )
         mesh = (hv.Image if even else hv.QuadMesh)((x.values, y.values, values), axes[:2], axes[2])
@@ -115,7 +126,7 @@ def _curve_or_map(array: xr.DataArray, along: list[Any], title: str) -> Any:
     return plotting.sliders(array.to_dataset(), others, draw)
 
 
-def _palette(values: np.ndarray, array: xr.DataArray) -> Any:
+def _palette(values: np.ndarray, array: xr.DataArray) -> str | list[str]:
     """Blue below the critical value, by default 0, and orange above, if the map has both."""
     from bokeh.palettes import interp_palette
 
@@ -123,7 +134,7 @@ def _palette(values: np.ndarray, array: xr.DataArray) -> Any:
     high = np.fmax.reduce(values, None)
     critical = array.attrs.get("critical_value", 0)
     share = (critical - low) / (high - low) if low < critical < high else 0
-    if not 1e-6 < share < 1 - 1e-6:
+    if not _LEAST_SIDE < share < 1 - _LEAST_SIDE:
         return "viridis"
     below = int(np.clip(round(1024 * share), 1, 1023))
     return [*interp_palette(_BELOW, below), *interp_palette(_ABOVE, 1024 - below)]

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from numpy.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._model import Model
@@ -26,12 +27,12 @@ from epiframe._numerics._programs import opened
 # Half the general points are near the model's own numbers, and half are decades away.
 _NEAR = _FAR = 32
 _MOST_SWITCHES = 24
-_BESIDE = 1e-4
+_SWITCH_OFFSET = 1e-4
 # Rounding differs between releases and processors, and cancellation can magnify it at a point or
 # two. Other equations differ slightly at many points, or grossly at some.
-_SLIGHT = 1e-9
-_MANY = 0.25
-_GROSS = 1e-3
+_TIGHT_RTOL = 1e-9
+_MAX_DIFFERING_SHARE = 0.25
+_LOOSE_RTOL = 1e-3
 # The share of a function's typical size below which a value is only what rounding left of zero.
 _NEGLIGIBLE = 1e-11
 _DIGITS = 13
@@ -103,8 +104,8 @@ def agree(stored: list[float | None], current: list[float | None]) -> bool:
     sizes = np.abs(old[:_NEAR][np.isfinite(old[:_NEAR])])
     gap = np.abs(old - new) - _NEGLIGIBLE * (np.median(sizes) if len(sizes) else 0)
     size = np.maximum(np.abs(old), np.abs(new))
-    slight = (gap > _SLIGHT * size)[:_NEAR]
-    return not (gap > _GROSS * size).any() and slight.mean() <= _MANY
+    slight = (gap > _TIGHT_RTOL * size)[:_NEAR]
+    return not (gap > _LOOSE_RTOL * size).any() and slight.mean() <= _MAX_DIFFERING_SHARE
 
 
 def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
@@ -113,14 +114,16 @@ def _points(model: Model, switches: Sequence[float]) -> tuple[np.ndarray, ...]:
     count = _NEAR + _FAR + len(beside)
     far = (np.arange(count) >= _NEAR) & (np.arange(count) < _NEAR + _FAR)
 
-    def column(name: str, scale: float, decades: float, signed: bool, parameter: bool) -> Any:
+    def column(
+        name: str, scale: float, decades: float, signed: bool, parameter: bool
+    ) -> np.ndarray:
         size, sign = _uniform(name, 2 * count).reshape(2, count)
         x = scale * np.where(far, 10 ** (decades * (2 * size - 1)), 0.1 + 1.2 * size)
         x = np.where(signed & (sign < 0.3), -x, x)
         # Each switch has four points: the parameters or all else lie just below or above it.
         place = np.arange(len(beside))
         rest = slice(_NEAR + _FAR, None)
-        offset = np.where(place % 2, _BESIDE, -_BESIDE) * (1 + size[rest])
+        offset = np.where(place % 2, _SWITCH_OFFSET, -_SWITCH_OFFSET) * (1 + size[rest])
         x[rest] = np.where((place % 4 >= 2) == parameter, beside * (1 + offset), x[rest])
         return x
 
@@ -149,14 +152,16 @@ def _uniform(name: str, count: int) -> np.ndarray:
     return np.frombuffer(hashlib.shake_256(name.encode()).digest(4 * count), "<u4") / 2.0**32
 
 
-def _functions(system: System, t: Any, y: Any, theta: Any, delayed: Any) -> tuple[Any, ...]:
+def _functions(
+    system: System, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike
+) -> tuple[Any, ...]:
     of_all = system.rhs, system.new_infections, system.flow_rates, system.output_values
     found = [function(t, y, theta, delayed) for function in of_all]
     return *found, system.sources(t, y, theta), *system.lags(theta)
 
 
 @partial(jax.jit, static_argnums=0)
-def _evaluate(system: System, *points: Any) -> tuple[Any, ...]:
+def _evaluate(system: System, *points: np.ndarray) -> tuple[Any, ...]:
     return jax.vmap(partial(_functions, system))(*points)
 
 
@@ -166,7 +171,7 @@ def _constants_of_system(system: System) -> tuple[np.ndarray, ...]:
     return tuple(_constants_in(jax.make_jaxpr(partial(_functions, system))(*zeros)))
 
 
-def _constants_in(item: Any) -> Iterator[np.ndarray]:
+def _constants_in(item: object) -> Iterator[np.ndarray]:
     """Every array that is written into a program, at any depth."""
     if (program := opened(item)) is not None:
         jaxpr, constants = program

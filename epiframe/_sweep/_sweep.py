@@ -6,10 +6,10 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -23,6 +23,9 @@ from epiframe._sweep._grid import Grid
 from epiframe._sweep._identity import identify, require_same
 from epiframe._sweep._job import Job, Outcome
 from epiframe._sweep._store import MANIFEST, Store
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # This many chunks from all over the grid go first. If an analysis refuses every run of them, the
 # fault is in the call and not in some corner of the grid.
@@ -42,7 +45,7 @@ def sweep(
     client: Any = None,
     chunk_size: int | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """Run a simulation or an analysis over more values than fit in memory or on one machine.
 
@@ -76,7 +79,8 @@ def sweep(
     if len(finished) < len(kept.blocks):
         kept.check_writable()
         tasks = _tasks(grid, kept.blocks, finished)
-        outcomes = _here(job, tasks) if packed is None else _cluster.outcomes(client, packed, tasks)
+        here = (job.run(*task) for task in tasks)
+        outcomes = here if packed is None else _cluster.outcomes(client, packed, tasks)
         with closing(outcomes), _bar(job, kept.blocks, finished, progress) as bar:
             for outcome in outcomes if finished else _unless_all_refused(outcomes, kept.blocks):
                 kept.write(outcome.number, outcome.body)
@@ -88,7 +92,7 @@ def sweep(
     return ds
 
 
-def _names(keep: Any) -> tuple[str, ...] | None:
+def _names(keep: object) -> tuple[str, ...] | None:
     if keep is None:
         return None
     names = (keep,) if isinstance(keep, str) or not isinstance(keep, Iterable) else tuple(keep)
@@ -97,7 +101,7 @@ def _names(keep: Any) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(names))
 
 
-def _open(store: Any, job: Job, grid: Grid, blocks: Blocks) -> Store:
+def _open(store: object, job: Job, grid: Grid, blocks: Blocks) -> Store:
     if store is None:
         temporary = tempfile.mkdtemp(prefix="epiframe-sweep-")
         atexit.register(shutil.rmtree, temporary, ignore_errors=True)
@@ -119,11 +123,6 @@ def _tasks(grid: Grid, blocks: Blocks, finished: set[int]) -> Iterator[tuple[Any
             yield number, region, grid.take(region)
 
 
-def _here(job: Job, tasks: Iterator[tuple[Any, ...]]) -> Generator[Outcome, None, None]:
-    for task in tasks:
-        yield job.run(*task)
-
-
 def _unless_all_refused(outcomes: Iterator[Outcome], blocks: Blocks) -> Iterator[Outcome]:
     """Hold back refused chunks until one runs; raise their error if no trial chunk does."""
     held: list[Outcome] = []
@@ -140,7 +139,7 @@ def _unless_all_refused(outcomes: Iterator[Outcome], blocks: Blocks) -> Iterator
     yield from outcomes
 
 
-def _bar(job: Job, blocks: Blocks, finished: set[int], shown: bool) -> Any:
+def _bar(job: Job, blocks: Blocks, finished: set[int], shown: bool) -> "tqdm":
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

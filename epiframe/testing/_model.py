@@ -6,6 +6,7 @@ import cloudpickle
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from epiframe._errors import recording
 from epiframe._model import _families
@@ -19,9 +20,11 @@ from epiframe.testing._result import check_over, check_result, nudged, require
 _STATES_TRIED = 8
 # The default run lasts this many of the model's fastest time scales.
 _SPAN = 5
+# Of the size of a rate's terms. A fall smaller than this is what rounding left as they cancelled.
+_ROUNDING = 1e-12
 
 
-def check_model(model: Model | str, time: Any = None) -> None:
+def check_model(model: Model | str, time: ArrayLike | None = None) -> None:
     """Check a model, or the one registered under a name, for the usual slips.
 
     Its rates and their derivatives are finite at the start, no state at a lower bound is drained
@@ -40,7 +43,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
     y0 = model.start()
     names = np.array(system.states.names)
 
-    def refuse(faulty: Any, fault: str) -> None:
+    def refuse(faulty: ArrayLike, fault: str) -> None:
         require(not np.any(faulty), fault.format(", ".join(names[np.asarray(faulty)])))
 
     rates, jacobian = jax.jit(lambda f: (f(y0, theta), jax.jacfwd(f)(y0, theta)), static_argnums=0)(
@@ -70,7 +73,7 @@ def check_model(model: Model | str, time: Any = None) -> None:
         fastest = np.abs(np.linalg.eigvals(jacobian)).max()
         time = np.linspace(0, _SPAN / (fastest or 1), 11)
 
-    def run(model: Model, over: Any = None) -> xr.Dataset:
+    def run(model: Model, over: object = None) -> xr.Dataset:
         with recording(quiet=True) as warnings:
             ds = simulate(model, time, over=over)
         require(not warnings, f"The simulation warns: {' '.join(warnings)}")
@@ -82,11 +85,11 @@ def check_model(model: Model | str, time: Any = None) -> None:
         check_result(run(model))
 
 
-def _slips(steady: Steady, y: Any, theta: Any) -> tuple[Any, Any]:
+def _slips(steady: Steady, y: jax.Array, theta: np.ndarray) -> tuple[Any, Any]:
     """Which states fall when each is at its lower bound, and which have negative incidence."""
     lower = steady.system.states.lower
     emptied = jax.numpy.where(np.diag(np.isfinite(lower)), lower, y)
     rates = jax.vmap(lambda y: steady.rates(y, theta))(emptied).diagonal()
     terms = term_sizes(lambda y: steady.rates(y, theta), y)
     incidence = steady.system.new_infections(0.0, y, theta, steady.delayed(y, theta))
-    return np.isfinite(lower) & (rates < -1e-12 * terms), incidence < 0
+    return np.isfinite(lower) & (rates < -_ROUNDING * terms), incidence < 0

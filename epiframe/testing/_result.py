@@ -1,9 +1,8 @@
 """What every result must do: follow the schema, survive a file, plot, and run under `over=`."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,11 +15,11 @@ from epiframe._results._storage import save
 from epiframe._sweep._load import load
 
 # Two routes to one answer may differ by this share of its largest value, or by round-off round 0.
-_AGREEMENT = 1e-5
-_NOTHING = 1e-9
+_RTOL = 1e-5
+_ATOL = 1e-9
 
 
-def require(condition: Any, fault: str) -> None:
+def require(condition: object, fault: str) -> None:
     if not condition:
         raise AssertionError(fault)
 
@@ -42,7 +41,7 @@ def check_result(ds: xr.Dataset) -> None:
     plotting._holoviews().render(plot(loaded))
 
 
-def nudged(model: Model, spared: Any = ()) -> dict[str, list[float]] | None:
+def nudged(model: Model, spared: Container[str] = ()) -> dict[str, list[float]] | None:
     """An `over` with two values of the first constant parameter that has room to change."""
     params = model.system.params
     for name, value in model.params.items():
@@ -53,7 +52,7 @@ def nudged(model: Model, spared: Any = ()) -> dict[str, list[float]] | None:
     return None
 
 
-def check_over(run: Callable[..., xr.Dataset], model: Model, over: Any) -> xr.Dataset:
+def check_over(run: Callable[..., xr.Dataset], model: Model, over: object) -> xr.Dataset:
     """The last run of a batch is what that run gives alone. Returns the batch's result."""
     batch = Batch(model, over)
     ds = run(model, over=over)
@@ -68,13 +67,12 @@ def require_same(got: xr.Dataset, wanted: xr.Dataset, where: str) -> None:
     """Each variable of `wanted` is in `got`, which may be padded."""
     for name, array in wanted.data_vars.items():
         require(name in got, f"The result has other variables {where}: {name!r} is missing.")
-        sizes: Mapping[Any, int] = array.sizes
-        other = got[name].isel({dim: slice(size) for dim, size in sizes.items()})
+        other = got[name].isel({dim: slice(size) for dim, size in array.sizes.items()})
         a = other.transpose(*array.dims).values
         b = array.values
         if a.shape == b.shape and b.dtype.kind == "f":
             size = np.abs(b[np.isfinite(b)]).max(initial=0)
-            same = np.allclose(a, b, 0, _AGREEMENT * size + _NOTHING, equal_nan=True)
+            same = np.allclose(a, b, 0, _RTOL * size + _ATOL, equal_nan=True)
         else:
             same = np.array_equal(a, b)
         require(same, f"The variable {name!r} differs {where}.")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from epiframe._errors import ComputeError
-from epiframe._model._declare import Delay, Flow, Schedule, State
+from epiframe._model._declare import Delay, Flow, Rate, Schedule, State
 from epiframe._model._model import Model
 from epiframe._plugins import _registry
 from epiframe._solver._batch import Batch
@@ -20,6 +20,8 @@ _TIMES = np.linspace(0, 2, 9)
 _RATES = np.array([0.5, 0.7])
 _FAST = 1e7
 _STEPS = 20_000
+# Near the cube root of machine precision, where a central difference errs least.
+_DIFFERENCE_STEP = 1e-5
 
 
 class _Case(NamedTuple):
@@ -45,7 +47,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     cases = [case for case in _cases(method.stiff) if takes(method, case.model.system)]
     require(cases, "The solver accepts no ordinary equation, fixed lag or chain.")
 
-    def compare(got: Any, wanted: Any, what: str, allowed: float = accuracy) -> None:
+    def compare(got: np.ndarray, wanted: np.ndarray, what: str, allowed: float = accuracy) -> None:
         error = np.abs(got - wanted).max() / np.abs(wanted).max()
         require(error <= allowed, f"The relative error is {error:.1e} on {what}.")
 
@@ -57,7 +59,9 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     if method.differentiable:
         problem = Batch(model).problem(_TIMES).take(0)
         slope = jax.jacfwd(lambda theta: method.solve(replace(problem, theta=theta)).y[:, 0])
-        wanted = (exact(_TIMES, _RATES[0] + 1e-5) - exact(_TIMES, _RATES[0] - 1e-5)) / 2e-5
+        above = exact(_TIMES, _RATES[0] + _DIFFERENCE_STEP)
+        below = exact(_TIMES, _RATES[0] - _DIFFERENCE_STEP)
+        wanted = (above - below) / (2 * _DIFFERENCE_STEP)
         compare(slope(model.theta)[:, 0], wanted, f"the derivative of {what}", 100 * accuracy)
 
     explosive = Model("blow_up", ["x"], rhs=lambda t, y, p: {"x": y.x**2}, initial={"x": 1})
@@ -70,7 +74,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
 
 
 def _cases(stiff: bool) -> Iterator[_Case]:
-    def decay(rate: Any, params: Any = None, **more: Any) -> Model:
+    def decay(rate: Rate, params: dict[str, Schedule] | None = None, **more: Any) -> Model:
         states = {"x": State(bounds=(None, None))}
         values = {"k": _RATES[0]} | (params or {})
         flows = [Flow("x", None, rate, name="loss")]
@@ -79,7 +83,7 @@ def _cases(stiff: bool) -> Iterator[_Case]:
     def delayed(stages: int | None) -> Model:
         return decay(lambda t, y, p: p.k * y.past, delays={"past": Delay("x", 1, stages)})
 
-    def chain(t: Any, k: Any) -> Any:
+    def chain(t: np.ndarray, k: np.ndarray) -> np.ndarray:
         turn = np.sqrt(k - 0.25)
         return np.exp(-t / 2) * (np.cos(turn * t) + (0.5 - k) / turn * np.sin(turn * t))
 

@@ -2,6 +2,8 @@
 
 A root is first closed in from both sides, which never puts the corrector on it and so works at
 singular points too. A regular point is then finished by the secant method along the curve.
+
+The secant is kept within its bracket by the Illinois rule: Dowell and Jarratt, BIT (1971).
 """
 
 from __future__ import annotations
@@ -26,6 +28,8 @@ LOCATED = 1e-12
 SHORTEST_ARC = 1e-7
 # A test that only touches zero would be refined for ever; this ends it.
 MAX_DIP_POINTS = 200
+# It keeps the secant from dividing by zero where a test is exactly 0.
+TINY = 1e-300
 
 
 def point_on(problem: Problem, arc: Arc, share: float) -> Point:
@@ -50,7 +54,7 @@ def resolve(problem: Problem, arc: Arc) -> list[Arc]:
     def test(point: Point) -> float:
         return float(point.tests[crossed[0]]) if crossed[0] < len(point.tests) else np.nan
 
-    bracket, estimate = close_in(problem, arc, test)
+    bracket, estimate = bracket_root(problem, arc, test)
     label = problem.name(estimate, np.union1d(crossed[:1], _crossed(bracket.start, bracket.end)))
     on_edge = ((bracket.start.margins < 0) != (bracket.end.margins < 0)).any()
     if problem.is_regular(label) and not on_edge:
@@ -68,7 +72,7 @@ def _crossed(a: Point, b: Point) -> np.ndarray:
     return np.flatnonzero(((first > 0) != (second > 0)) & np.isfinite(first + second))
 
 
-def close_in(problem: Problem, arc: Arc, test: Callable[[Point], float]) -> tuple[Arc, Point]:
+def bracket_root(problem: Problem, arc: Arc, test: Callable[[Point], float]) -> tuple[Arc, Point]:
     """A short arc across the root of `test`, and the root by interpolation."""
     width = min(BRACKET, arc.length / 50)
     aim = True
@@ -121,7 +125,7 @@ def polish(problem: Problem, arc: Arc, test: Callable[[Point], float], estimate:
             point = point_on(problem, arc, share)
             value = test(point)
             # The last step, or the next one if that is shorter.
-            step = abs(share - high[0]) * abs(value) / max(abs(value - high[1]), abs(value), 1e-300)
+            step = abs(share - high[0]) * abs(value) / max(abs(value - high[1]), abs(value), TINY)
             if step * arc.length <= LOCATED:
                 # At a kink in the equations a test jumps across zero, and has no root.
                 ends = max(abs(test(arc.start)), abs(test(arc.end)))

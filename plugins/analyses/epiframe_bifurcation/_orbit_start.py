@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,12 +16,17 @@ from ._orbits import Orbits
 from ._problem import Lost, Point, correct
 from ._steady import Limits
 
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
 # A path has settled if it comes back to within this share of its swing. Newton does the rest.
-RETURNS = 1e-2
+RETURN_TOLERANCE = 1e-2
 # A path that swings by less than this, in scaled states, is at rest.
 AT_REST = 1e-6
 # A guess needs no more accuracy than this, but relative to the smallest trough.
 PATH_RTOL = 1e-9
+# Stages of chains are not held as logarithms, so their troughs need a finer absolute tolerance.
+STAGE_ATOL = 1e-3 * PATH_RTOL
 # Each pass corrects the orbit and adapts the mesh. The first may be far from resolved.
 MESH_PASSES = 8
 # A state's rate at 0 is tried at this many states, up to 30 times their typical size.
@@ -54,7 +59,9 @@ def always_positive(field: Field, region: Limits, xs: np.ndarray) -> np.ndarray:
     return positive
 
 
-def _integrate(rates: Callable, span: tuple[float, float], start: np.ndarray, **more: Any) -> Any:
+def _integrate(
+    rates: Callable, span: tuple[float, float], start: np.ndarray, **more: object
+) -> OptimizeResult:
     from scipy.integrate import solve_ivp
 
     return solve_ivp(rates, span, start, "LSODA", rtol=PATH_RTOL, dense_output=True, **more)
@@ -71,12 +78,12 @@ def stages_along(
     def rates(t: float, stages: np.ndarray) -> np.ndarray:
         return field.rates(np.r_[known(np.array(t)), stages, param])[count:]
 
-    stages = _integrate(rates, span, rest[count:], atol=1e-3 * PATH_RTOL).sol
+    stages = _integrate(rates, span, rest[count:], atol=STAGE_ATOL).sol
     return lambda t: np.concatenate([known(t), stages(t.ravel()).T.reshape(*t.shape, -1)], axis=-1)
 
 
 def next_cycle(
-    problem: Orbits, param: float, start: np.ndarray, patience: float
+    problem: Orbits, param: float, start: np.ndarray, max_time: float
 ) -> tuple[Path, np.ndarray]:
     """The path from `start` until it first comes back there, and the times of its steps."""
     field = problem.field
@@ -96,10 +103,10 @@ def next_cycle(
     # Most cycles close at the first crossing of the section; a doubled one needs more.
     for crossings in (1, 8, 64):
         section.terminal = crossings  # type: ignore[attr-defined]
-        run = _integrate(rates, (0.0, patience), origin, atol=PATH_RTOL, events=section)
+        run = _integrate(rates, (0.0, max_time), origin, atol=PATH_RTOL, events=section)
         for time, state in zip(run.t_events[0], run.y_events[0], strict=True):
             swing = np.ptp(run.y[:, run.t <= time], axis=1).max()
-            if swing > AT_REST and np.abs(state - origin).max() < RETURNS * swing:
+            if swing > AT_REST and np.abs(state - origin).max() < RETURN_TOLERANCE * swing:
 
                 def path(t: np.ndarray, held: Callable = run.sol) -> np.ndarray:
                     return problem.states(held(t.ravel()).T.reshape(*t.shape, -1))

@@ -3,6 +3,8 @@
 The unknowns are the orbit at the collocation nodes, the logarithm of the period, and the
 parameter. A state that cannot reach zero is held as its logarithm, so that the trough between two
 epidemics is as accurate as the peak. The tests are the log moduli of the multipliers, in order.
+
+The method is collocation with an integral phase condition: see `_collocation`.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from ._field import Field
 from ._loci import hopf_point
 from ._normal_form import lyapunov_coefficient, null_vectors
 from ._problem import Arc, Frame, Lost, Point, Problem, correct
-from ._steady import ESCAPE, Limits, step_scale
+from ._steady import DIVERGED, Limits, step_scale
 
 INFINITE_PERIOD = "period grows without bound"
 AT_HOPF = "shrinks to a Hopf point"
@@ -31,7 +33,7 @@ REFUSED_ERROR = 3e-6
 MODE_SPAN = 3.0
 # Of a mode's decay over one period, this many e-foldings are resolved, and as many more as growth
 # elsewhere on the orbit could undo. Longer intervals damp it too little.
-DEAD_MODE = 35.0
+RESOLVED_DECAY = 35.0
 # The logarithm of a multiplier is known to about this.
 MULTIPLIER_NOISE = 1e-7
 # The scaled amplitude of the first orbit out of a Hopf point, and of the last into one. Its
@@ -39,8 +41,19 @@ MULTIPLIER_NOISE = 1e-7
 SMALL_ORBIT = 4e-3
 # An orbit has met an equilibrium when its period grows by a tenth, while the parameter and the
 # orbit's extremes move by less than these shares of their scales.
-STILL_PARAMETER = 1e-7
-STILL_SHAPE = 1e-3
+HOMOCLINIC_PARAMETER = 1e-7
+HOMOCLINIC_SHAPE = 1e-3
+# A state that hardly moves has its error measured against these shares of the largest swing and of
+# its own size, since against its own swing rounding would pass for error.
+LEAST_SWING = 1e-3
+LEAST_RELATIVE_SWING = 1e-6
+# Beside a multiplier above the first, rounding leaves nothing of those below the second's share.
+HUGE_MULTIPLIER = 1e9
+MULTIPLIER_ROUNDING = 1e-12
+# A smaller multiplier is far from any bifurcation, and its logarithm would only be noise.
+LEAST_MULTIPLIER = 1e-3
+# At a fold of cycles, the scaled tangent has less than this along the parameter.
+FOLD_SLOPE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -110,7 +123,8 @@ class Orbits(Problem):
     def _errors(self, orbit: np.ndarray) -> np.ndarray:
         """Errors relative to each state's swing, where that stands above rounding."""
         ranges = np.ptp(orbit, axis=(0, 1))
-        sizes = np.maximum(ranges, 1e-3 * ranges.max() + 1e-6 * np.abs(orbit).max(axis=(0, 1)))
+        floor = LEAST_SWING * ranges.max() + LEAST_RELATIVE_SWING * np.abs(orbit).max(axis=(0, 1))
+        sizes = np.maximum(ranges, floor)
         return _mesh.errors(orbit, np.where(self.positive, np.minimum(sizes, 1.0), sizes))
 
     def pieces(self, point: Point, linear: Collocation) -> np.ndarray:
@@ -120,7 +134,7 @@ class Orbits(Problem):
         folds = np.sort(linear.local_rates(), axis=1) * durations[:, None]
         growth = folds.real[:, -1].clip(min=0).sum()
         decay = -folds.real.clip(max=0).sum(axis=0)
-        spans = MODE_SPAN * np.maximum(1.0, decay / (growth + DEAD_MODE))
+        spans = MODE_SPAN * np.maximum(1.0, decay / (growth + RESOLVED_DECAY))
         for_orbit = (self._errors(orbit) / AIMED_ERROR) ** (1 / _mesh.DEGREE)
         return np.maximum(for_orbit, (np.abs(folds) / spans).max(axis=1))
 
@@ -130,9 +144,8 @@ class Orbits(Problem):
         multipliers = linear.multipliers()
         pieces = self.pieces(point, linear)
         sizes = np.abs(multipliers)
-        # Beside a huge multiplier, rounding leaves nothing of the small ones.
-        known = (sizes > 1e-12 * sizes[0]) | (sizes[0] < 1e9)
-        point.tests = np.where(known, np.log(np.maximum(sizes, 1e-3)), np.nan)
+        known = (sizes > MULTIPLIER_ROUNDING * sizes[0]) | (sizes[0] < HUGE_MULTIPLIER)
+        point.tests = np.where(known, np.log(np.maximum(sizes, LEAST_MULTIPLIER)), np.nan)
         point.noise = np.full(len(sizes), MULTIPLIER_NOISE)
         stable = bool(point.tests[0] < -MULTIPLIER_NOISE)
         point.facts = {"multipliers": multipliers, "stable": stable, "pieces": pieces}
@@ -155,7 +168,7 @@ class Orbits(Problem):
         if multiplier.real < 0:
             return "period_doubling"
         # Where the branch does not turn back, another branch of cycles crosses it.
-        turns = abs(point.tangent[-1] / point.frame.scale[-1]) < 1e-3
+        turns = abs(point.tangent[-1] / point.frame.scale[-1]) < FOLD_SLOPE
         return "cycle_fold" if turns else "cycle_branch_point"
 
     def is_regular(self, label: str) -> bool:
@@ -196,7 +209,7 @@ class Orbits(Problem):
         now = arcs[-1].end
         frame = arcs[-1].frame
         states = self.states(frame.orbit(now.u))
-        if np.abs(states).max() > ESCAPE:
+        if np.abs(states).max() > DIVERGED:
             return UNBOUNDED, None
         if np.exp(now.u[-2]) > self.max_period or self._meets_equilibrium(arcs):
             return INFINITE_PERIOD, None
@@ -218,10 +231,10 @@ class Orbits(Problem):
     def _meets_equilibrium(self, arcs: list[Arc]) -> bool:
         now = arcs[-1].end
         for arc in reversed(arcs):
-            if abs(arc.start.u[-1] - now.u[-1]) > STILL_PARAMETER * now.frame.scale[-1]:
+            if abs(arc.start.u[-1] - now.u[-1]) > HOMOCLINIC_PARAMETER * now.frame.scale[-1]:
                 break
             if arc.start.u[-2] < now.u[-2] - 0.1:
-                return self._shape_gap(arc.start, now) < STILL_SHAPE
+                return self._shape_gap(arc.start, now) < HOMOCLINIC_SHAPE
         return False
 
     def _shape_gap(self, a: Point, b: Point) -> float:

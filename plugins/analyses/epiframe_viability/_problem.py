@@ -1,5 +1,6 @@
 """A viability problem on plain arrays: the equations, the grid, the controls and the horizon."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from epiframe_viability._grid import Array, Face, Grid, scatter
+from epiframe_viability._grid import Array, Face, Grid, roberts_points
 from epiframe_viability._native import Native
 
 # Points at which the equations are probed for their scales and their invariant faces.
@@ -16,6 +17,8 @@ PROBES = 256
 ON_FACE = 1e-12
 # Of the margin's scale. A node that is meant to lie on a cap is within this of it.
 ON_CONSTRAINT = 1e-10
+# Of the constraint's range. The least scale, so that tolerances stay above rounding.
+LEAST_SCALE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,30 +37,19 @@ class Problem:
     horizon: float
     mixed: bool
     # The constraint at the nodes under the idle control, and its range on the whole grid.
-    excess: Array
-    span: tuple[float, float]
+    excess: Array = dataclasses.field(default_factory=lambda: np.empty(0))
+    span: tuple[float, float] = (0, 0)
     # Faces, as (axis, index), whose nodes stand for their limit from inside. See `faces`.
     opened: tuple[tuple[int, int], ...] = ()
 
-    @classmethod
-    def on(
-        cls,
-        field: Native,
-        grid: Grid,
-        lower: Array,
-        upper: Array,
-        idle: Array,
-        horizon: float,
-        mixed: bool,
-    ) -> "Problem":
-        """The problem on a whole grid."""
-        bare = cls(field, grid, lower, upper, idle, horizon, mixed, np.empty(0), (0, 0))
-        excess = np.empty(grid.size)
-        for nodes in grid.chunks():
-            excess[nodes] = bare.rates(grid.cells(nodes), idle)[1]
-        seen = np.concatenate([excess, bare.rates(*bare.probes)[1]])
+    def measured(self) -> "Problem":
+        """The problem with its `excess` and `span`, which are read on the whole grid."""
+        excess = np.empty(self.grid.size)
+        for nodes in self.grid.chunks():
+            excess[nodes] = self.rates(self.grid.cells(nodes), self.idle)[1]
+        seen = np.concatenate([excess, self.rates(*self.probes)[1]])
         seen = seen[np.isfinite(seen)]
-        bare = replace(bare, span=(float(seen.min()), float(seen.max())) if len(seen) else (0, 0))
+        bare = replace(self, span=(float(seen.min()), float(seen.max())) if len(seen) else (0, 0))
         return replace(bare, excess=bare.snapped(excess))
 
     @property
@@ -71,7 +63,7 @@ class Problem:
         the range, as with caps on states of unlike size.
         """
         return (
-            min(max(-self.span[0], 1e-9 * self.range), self.range)
+            min(max(-self.span[0], LEAST_SCALE * self.range), self.range)
             if self.span[0] < 0
             else self.range
         )
@@ -103,7 +95,7 @@ class Problem:
     @cached_property
     def probes(self) -> tuple[Array, Array]:
         """Positions and controls, spread over the grid and the box."""
-        unit = scatter(self.grid.ndim + len(self.lower), PROBES)
+        unit = roberts_points(self.grid.ndim + len(self.lower), PROBES)
         d = self.grid.ndim
         controls = self.lower[:, None] + unit[d:] * (self.upper - self.lower)[:, None]
         return unit[:d] * self.grid.last[:, None], controls
@@ -115,12 +107,12 @@ class Problem:
         speeds = speeds[np.isfinite(speeds) & (speeds > 0)]
         return float(np.quantile(speeds, 0.75)) if speeds.size else 1.0
 
-    def starts(self, nodes: Array | slice | None, nudge: float) -> Array:
-        """The positions of nodes, those on an opened face moved `nudge` cells inside."""
+    def starts(self, nodes: Array | slice | None, offset: float) -> Array:
+        """The positions of nodes, those on an opened face moved `offset` cells inside."""
         cells = self.grid.cells(nodes)
         for axis, index in self.opened:
             row = cells[axis]
-            row[row == index] += -nudge if index else nudge
+            row[row == index] += -offset if index else offset
         return cells
 
     def faces(self) -> Iterator[tuple["Problem", Array]]:

@@ -3,9 +3,12 @@
 The step is classical Runge–Kutta, with the third-order error estimate that the rate at its end
 provides. Arrays have a column for each lane, so the arithmetic vectorises. That is why the kernels
 have this step and its control of their own, and not the solvers': see the benchmark `steppers`.
+
+For embedded estimates and Hermite dense output, see Hairer, Nørsett and Wanner, Solving Ordinary
+Differential Equations I (Springer, 1993).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +17,11 @@ from epiframe_viability._interpolation import blend, locate
 from epiframe_viability._jit import helper
 from epiframe_viability._native import call
 
+# The addresses of the field's two entries; see `Native`.
+Entries = tuple[int, int]
+# The grid's origin, spacing, last node and strides.
+Frame = tuple[Array, Array, Array, Array]
+
 # Readings of the constraint in one step. A peak between two is missed by under 1% of a cell.
 READINGS = 8
 # The error of a step may be this share of its length, and of each state's distance from the lower
@@ -21,6 +29,8 @@ READINGS = 8
 RELATIVE_ERROR = 0.05
 # Differences below this share of a position are rounding.
 ROUNDING = 1e-11
+# Cells. It keeps the allowed error above zero for a path that rests at the origin.
+TINY = 1e-100
 
 
 class Rules(NamedTuple):
@@ -32,7 +42,7 @@ class Rules(NamedTuple):
     discount: float
     tolerance: float
     first_step: float
-    patience: int
+    max_steps: int
     feedback: bool
     blended: bool
 
@@ -55,7 +65,7 @@ class Block(NamedTuple):
     # Scratch: the field's arguments, its results at each stage, the controls at both ends.
     inputs: Array
     k: Array
-    levers: Array
+    controls: Array
     reading: Array
     shares: Array
 
@@ -63,14 +73,22 @@ class Block(NamedTuple):
     def empty(cls, d: int, held: Array, width: int) -> "Block":
         """Idle lanes for `d` states, under the controls `held` unless feedback sets them."""
         m = len(held)
-        rows = {"cells": (d,), "trial": (d,), "inputs": (d + m,), "k": (5, d + 1), "levers": (2, m)}
+        rows = {
+            "cells": (d,),
+            "trial": (d,),
+            "inputs": (d + m,),
+            "k": (5, d + 1),
+            "controls": (2, m),
+        }
         arrays = {name: np.zeros((*rows.get(name, ()), width)) for name in cls._fields}
-        arrays["inputs"][d:] = arrays["levers"][:] = held[:, None]
+        arrays["inputs"][d:] = arrays["controls"][:] = held[:, None]
         return cls(**arrays | {"path": np.full(width, -1), "shares": np.zeros(d)})
 
 
 @helper
-def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, count: int) -> None:
+def try_step(
+    code: Entries, frame: Frame, rules: Rules, table: Array, block: Block, count: int
+) -> None:
     """Try a step in the first `count` lanes."""
     origin = frame[0]
     spacing = frame[1]
@@ -103,16 +121,16 @@ def try_step(code: Any, frame: Any, rules: Rules, table: Array, block: Block, co
         call(code[0], inputs, k[stage], count)
         if stage == 0:
             _choose_step(spacing, rules, block, count)
-    _judge(frame, rules, block, count)
+    _estimate_error(frame, rules, block, count)
     _read_peak(code[1], frame, rules, block, count)
 
 
 @helper
-def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, count: int) -> None:
+def _steer(frame: Frame, rules: Rules, table: Array, block: Block, stage: int, count: int) -> None:
     last = frame[2]
     strides = frame[3]
     shares = block.shares
-    levers = block.levers
+    controls = block.controls
     d = len(last)
     for lane in range(count):
         if block.path[lane] >= 0 and (stage == 0 or rules.blended):
@@ -123,9 +141,9 @@ def _steer(frame: Any, rules: Rules, table: Array, block: Block, stage: int, cou
                 shares[i] = share if rules.blended else np.rint(share)
             for j in range(len(table)):
                 control = blend(table[j], at, strides, shares)
-                block.inputs[d + j, lane] = levers[1, j, lane] = control
+                block.inputs[d + j, lane] = controls[1, j, lane] = control
                 if stage == 0:
-                    levers[0, j, lane] = control
+                    controls[0, j, lane] = control
 
 
 @helper
@@ -143,7 +161,7 @@ def _choose_step(spacing: Array, rules: Rules, block: Block, count: int) -> None
 
 
 @helper
-def _judge(frame: Any, rules: Rules, block: Block, count: int) -> None:
+def _estimate_error(frame: Frame, rules: Rules, block: Block, count: int) -> None:
     cells = block.cells
     trial = block.trial
     k = block.k
@@ -159,7 +177,7 @@ def _judge(frame: Any, rules: Rules, block: Block, count: int) -> None:
         error[lane] = (length[lane] / (1.5 * block.stride[lane])) ** 4
     for i in range(len(cells)):
         per_cell = 1 / frame[1][i]
-        offset = abs(frame[0][i]) * per_cell + 1e-100
+        offset = abs(frame[0][i]) * per_cell + TINY
         for lane in range(count):
             size = max(abs(cells[i, lane]), abs(trial[i, lane]))
             size = size if cells[i, lane] != 0 else 1.0
@@ -171,14 +189,14 @@ def _judge(frame: Any, rules: Rules, block: Block, count: int) -> None:
 
 
 @helper
-def _read_peak(entry: int, frame: Any, rules: Rules, block: Block, count: int) -> None:
+def _read_peak(entry: int, frame: Frame, rules: Rules, block: Block, count: int) -> None:
     """The largest constraint along each step, on the cubic that matches its ends."""
     cells = block.cells
     trial = block.trial
     inputs = block.inputs
     k = block.k
     dt = block.dt
-    levers = block.levers
+    controls = block.controls
     reading = block.reading
     peak = block.peak
     d = len(block.cells)
@@ -196,9 +214,9 @@ def _read_peak(entry: int, frame: Any, rules: Rules, block: Block, count: int) -
                 at = cells[i, lane] + bend * (trial[i, lane] - cells[i, lane])
                 slope = leave * k[0, i, lane] - enter * k[4, i, lane]
                 inputs[i, lane] = low + cell * at + dt[lane] * slope
-        for j in range(levers.shape[1] if rules.feedback else 0):
+        for j in range(controls.shape[1] if rules.feedback else 0):
             for lane in range(count):
-                inputs[d + j, lane] = (1 - s) * levers[0, j, lane] + s * levers[1, j, lane]
+                inputs[d + j, lane] = (1 - s) * controls[0, j, lane] + s * controls[1, j, lane]
         call(entry, inputs, reading, count)
         if rules.discount > 0:
             for lane in range(count):

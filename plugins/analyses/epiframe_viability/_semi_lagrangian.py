@@ -4,6 +4,10 @@ Without a horizon the sweeps work in place and rise to the least solution. Value
 a move's last value bounds its next, and only the move that looks best is ever worked out again.
 A slow rise starts where the paths gather, so those few nodes get extra sweeps of their own.
 With a horizon, or a discount, all moves last equally long and each sweep is one step back in time.
+
+The equation: Barron and Ishii, "The Bellman equation for minimizing the maximum cost", Nonlinear
+Analysis (1989). The scheme: Falcone and Ferretti, Semi-Lagrangian Approximation Schemes for Linear
+and Hamilton–Jacobi Equations (SIAM, 2014).
 """
 
 from collections.abc import Callable
@@ -25,9 +29,9 @@ CONVERGED = 1e-6
 # Sweeps for each node along the longest axis. Paths that circle for ever could take any number.
 SWEEPS_PER_NODE = 100
 # After every so many sweeps, the nodes where paths gather get up to as much work again.
-ROUND = 12
+CORE_INTERVAL = 12
 # Nodes. A sweep of fewer than these costs as much, in calling it.
-FEW = 100
+MIN_SWEEP_NODES = 100
 
 
 def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bool]:
@@ -50,9 +54,9 @@ def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bo
         progress(f"sweep {sweep + 1}, change {change:.0e}")
         if change <= CONVERGED:
             break
-        if (sweep + 1) % ROUND == 0:
+        if (sweep + 1) % CORE_INTERVAL == 0:
             core = _core(moves, bounds, grid)
-            for extra in range(ROUND * grid.size // max(len(core), FEW)):
+            for extra in range(CORE_INTERVAL * grid.size // max(len(core), MIN_SWEEP_NODES)):
                 if _sweep(*shared, extra % 2 == 1, copies[0], core) <= CONVERGED / 5:
                     break
             copies[1:] = copies[0]
@@ -85,21 +89,14 @@ def march(
     duration = moves.duration
     assert duration is not None
     steps = round(problem.horizon / duration) if finite else SWEEPS_PER_NODE * max(grid.shape)
-    fading = np.exp(-discount * duration)
+    discount_factor = np.exp(-discount * duration)
     # A discounted margin over all time is never negative, since the far future counts as zero.
     margin = np.full(grid.size, problem.span[0] - problem.range if finite else 0, np.float32)
     earlier = np.empty_like(margin)
     slabs = split(grid.size, slab_count(grid.size))
+    fixed = (moves.table, grid.last, grid.strides, problem.scale)
     for step in range(steps):
-        shared = (
-            moves.table,
-            grid.last,
-            grid.strides,
-            problem.scale,
-            fading if step else 1.0,
-            margin,
-            earlier,
-        )
+        shared = (*fixed, discount_factor if step else 1.0, margin, earlier)
         change = max(each(_step_back, [(*shared, *slab) for slab in slabs]))
         margin, earlier = earlier, margin
         if watch:
@@ -158,7 +155,7 @@ def _sweep(
 
 @loop
 def _step_back(
-    table: Array, last: Array, strides: Array, scale: float, fading: float, margin: Array,
+    table: Array, last: Array, strides: Array, scale: float, discount_factor: float, margin: Array,
     earlier: Array, first: int, stop: int,
 ) -> float:  # fmt: skip
     d = len(last)
@@ -169,7 +166,9 @@ def _step_back(
         for control in range(table.shape[1]):
             peak = table[node, control, d]
             if peak < least:
-                after = fading * afterwards(table, node, control, margin, last, strides, shares)
+                after = discount_factor * afterwards(
+                    table, node, control, margin, last, strides, shares
+                )
                 least = min(least, max(peak, after))
         earlier[node] = least
         change = max(change, abs(earlier[node] - margin[node]) / (scale + abs(least)))
