@@ -9,6 +9,7 @@ import numpy as np
 from epiframe._model._declare import Flow, Schedule
 from epiframe._model._definition import ends, title
 from epiframe._model._equations import Equations
+from epiframe._model._scales import balanced_sizes
 from epiframe._model._steady import Steady
 from epiframe._model._totals import Conservation, Totals
 from epiframe._model._tracing import Frozen
@@ -165,7 +166,7 @@ class Structure:
         return find_switches(roots, t, [y, delayed], schedules, landmarks=landmarks)
 
     def _undefined(self, *point: np.ndarray) -> str:
-        """Words for the flow and the term that are not finite at a point, such as ", in sqrt(I)"."""
+        """A clause that names the flow and the term that are not finite at a point."""
         titles = map(title, self._equations.definition.flows)
         roots = dict(zip(self.flows, titles, strict=True)) or dict.fromkeys(self.rates.values(), "")
         with np.errstate(all="ignore"):
@@ -177,7 +178,7 @@ class Structure:
             if term in bad:
                 while inner := [part for part in term.operands if part in bad and part.operands]:
                     term = inner[0]
-                return f", in the term {str(term):.200}" + f" of {flow}" * bool(flow)
+                return f", in the term {term!s:.200}" + f" of {flow}" * bool(flow)
         return ""
 
     def conserved(self, theta: np.ndarray, absent: np.ndarray | None = None) -> Totals:
@@ -201,6 +202,34 @@ class Structure:
         weights = np.pad(weights, [(0, 0), (0, max(len(closed) - weights.shape[1], 0)), (0, 0)])
         weights[~complete, : len(closed), :states] = closed
         return Totals(weights, complete)
+
+    def scales(self, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
+        """A typical size for each state, for each row of parameters `theta` and its start `y0`.
+
+        It is where the state's terms balance those of the others, but no less than its start and
+        no more than its bounds and any conserved total allow. So it follows the state's own units,
+        and not an inoculum. Where the rates cannot be read, the largest start stands in for a 0.
+        """
+        states = self._equations.states
+        start = np.abs(y0)
+        reach = np.maximum(np.abs(states.lower), np.abs(states.upper))
+        largest = start.max(axis=1, keepdims=True)
+        guess = np.where(largest > 0, largest, np.where(np.isfinite(reach), reach, 1.0))
+        found = np.full(y0.shape, np.nan)
+        if (terms := self._conservation.terms) is not None:
+            found = balanced_sizes(terms, theta, y0)
+            weights = self.conserved(theta).weights[..., : states.size]
+            for signed in (weights, -weights):
+                capping = ((signed == 0) | (signed > 0) & (states.lower >= 0)).all(
+                    axis=2, keepdims=True
+                )
+                totals = capping * (signed @ y0[..., None])
+                with np.errstate(all="ignore"):
+                    caps = np.where(totals * signed > 0, totals / signed, np.inf)
+                found = np.minimum(found, caps.min(axis=1, initial=np.inf))
+        scale = np.fmax(found, start)
+        scale = np.minimum(np.where(scale > 0, scale, guess), reach)
+        return np.where(scale > 0, scale, 1.0)
 
     def _closed_groups(self) -> np.ndarray:
         """Marks each group of states that flows join to each other, and not to the outside."""

@@ -14,7 +14,7 @@ import numpy as np
 from epiframe._model._steady import Steady
 from epiframe._numerics._expression import Expression
 from epiframe._numerics._linear import null_space
-from epiframe._numerics._polynomials import Term, multiply_out, values_and_sizes
+from epiframe._numerics._polynomials import Expansion, Term, multiply_out, values_and_sizes
 from epiframe._numerics._unroll import unroll
 
 # Equations with more operations on single numbers are not unrolled: it would take over a second.
@@ -77,15 +77,25 @@ class Conservation:
 
         return unroll(changes, 2 * size + 1 + self._parameters, _MOST_OPERATIONS)
 
+    @cached_property
+    def terms(self) -> Expansion | None:
+        """The rates as they are written, in the inputs: states, past states, time, parameters."""
+        rates = self._rates
+        return (
+            multiply_out(rates[: self._states], 2 * self._states + 1, reduce=False)
+            if rates
+            else None
+        )
+
     def _coefficients(self, absent: np.ndarray) -> _Coefficients | None:
         zeros = np.flatnonzero(np.tile(absent, 2)).tolist()
-        rates = self._rates and multiply_out(self._rates, 2 * self._states + 1, zeros)
-        if not rates:
+        expansion = self._rates and multiply_out(self._rates, 2 * self._states + 1, zeros)
+        if not expansion:
             return None
         numbers: dict[Term, int] = {}
         entries = [
             (numbers.setdefault(term, len(numbers)), k, coefficient)
-            for k, rate in enumerate(rates)
+            for k, rate in enumerate(expansion.sums)
             if k >= self._states or not absent[k]
             for term, coefficient in rate.items()
         ]

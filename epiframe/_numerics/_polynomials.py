@@ -6,8 +6,8 @@ Fractions are reduced by polynomial division (Cox, Little and O'Shea, Ideals, Va
 Algorithms, chapter 2), so that S/N + I/N + R/N is 1.
 """
 
-from collections.abc import Collection, Hashable, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,18 +27,35 @@ class _TooLong(Exception):
     pass
 
 
+class Expansion(NamedTuple):
+    sums: list[dict[Term, Expression]]
+    atoms: list[int | tuple[str, list[dict[Term, Expression]]]]
+    """Each is a variable's index, or an operation on sums of earlier atoms; "sum" is the sum."""
+
+
 def multiply_out(
-    expressions: Sequence[Expression], variables: int, zeros: Collection[int] = ()
-) -> list[dict[Term, Expression]] | None:
+    expressions: Sequence[Expression],
+    variables: int,
+    zeros: Collection[int] = (),
+    *,
+    reduce: bool = True,
+) -> Expansion | None:
     """The expressions in their first `variables` inputs, with `zeros` at 0; None if too long."""
     ring = _Ring(variables, zeros)
     try:
         with np.errstate(all="ignore"):
             found = fold(expressions, ring.expand)
-            reduced = [ring.reduced(found[expression]) for expression in expressions]
+            sums = [ring.reduced(found[part]) if reduce else found[part] for part in expressions]
     except _TooLong:
         return None
-    return [{term: ring.scalars.expression(c) for term, c in p.items()} for p in reduced]
+
+    def plain(items: Iterable[tuple[Term, Expression | float]]) -> dict[Term, Expression]:
+        return {term: ring.scalars.expression(c) for term, c in sorted(items, key=lambda x: x[0])}
+
+    atoms = [
+        key if isinstance(key, int) else (key[0], list(map(plain, key[1]))) for key in ring.atoms
+    ]
+    return Expansion([plain(polynomial.items()) for polynomial in sums], atoms)
 
 
 def values_and_sizes(expressions: Sequence[Expression], inputs: Any) -> np.ndarray:
@@ -83,7 +100,7 @@ class _Ring:
         self.scalars = Scalars()
         self._variables = variables
         self._zeros = frozenset(zeros)
-        self._atoms: dict[Hashable, int] = {}
+        self.atoms: dict[Any, int] = {}
         self._denominators: dict[int, Polynomial] = {}
         self._products = 0
 
@@ -144,13 +161,13 @@ class _Ring:
         return None
 
     def _atom(self, key: Hashable) -> int:
-        return self._atoms.setdefault(key, len(self._atoms))
+        return self.atoms.setdefault(key, len(self.atoms))
 
     def _inverse(self, polynomial: Polynomial) -> Polynomial:
         if len(polynomial) == 1:
             ((term, coefficient),) = polynomial.items()
             return {_times((), term, -1): self.scalars("div", 1.0, coefficient)}
-        atom = self._atom(frozenset(polynomial.items()))
+        atom = self._atom(("sum", (frozenset(polynomial.items()),)))
         if all(power > 0 for term in polynomial for _, power in term):
             self._denominators[atom] = polynomial
         return {((atom, -1),): 1.0}

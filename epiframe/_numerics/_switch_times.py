@@ -62,7 +62,7 @@ class SwitchTimes:
             clear, _, changed = search
             return (clear < end) & (changed - clear > 2 * _EPS * abs(clear) + _TINY)
 
-        found = lax.while_loop(is_open, narrow, (after, end - after, jnp.inf))[2]
+        found = lax.while_loop(is_open, narrow, (after, end - after, jnp.array(jnp.inf)))[2]
         # The level that passes a cell's edge stays on it as the parameters change.
         t = jnp.minimum(found, end)
         passing = jnp.argmax(self._cells((t,), fixed)[0] != cells)

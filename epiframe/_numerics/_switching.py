@@ -8,7 +8,7 @@ Discontinuous Righthand Sides, 1988).
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -122,8 +122,8 @@ class Switching:
             stale = table[0, edge] < -_STALE * band[edge]
             crossed, y, inward = self._crossed(modes, edge, stale, first, slopes, h, blur)
             now = stale | ((farthest <= band[edge]) & ~inward) | (share * h <= blur)
-            after = jax.tree.map(lambda a, b: jnp.where(now, a, b), (crossed, y), (modes, first[1]))
-            return jnp.where(now, 0.0, jnp.minimum(share, 1 - _ROUNDING)), *after
+            crossed, y = jax.tree.map(partial(jnp.where, now), (crossed, y), (modes, first[1]))
+            return jnp.where(now, 0.0, jnp.minimum(share, 1 - _ROUNDING)), crossed, y
 
         return lax.cond(beyond.any() & (h > blur), passed, lambda: (jnp.ones(()), modes, first[1]))
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from epiframe._errors import InputError
+from epiframe._model._batch import Batch
 from epiframe._model._layout import as_floats
 from epiframe._model._model import Model, require_model
 from epiframe._model._time import is_dated, read_times
@@ -89,6 +90,21 @@ class History:
                 f"got {history!r:.80}."
             )
         self.model = self._started(model, initial)
+
+    @classmethod
+    def before(
+        cls, model: Model, history: Any, initial: Mapping[str, Any] | None = None, start: Any = None
+    ) -> "History":
+        """The past for an analysis: a mapping leaves the start as the model, or `initial`, has it.
+
+        An earlier result gives the start too. `start` is by default its last time, or else 0.
+        """
+        if isinstance(history, xr.Dataset):
+            times = history["time"].values.ravel() if "time" in history.coords else [0.0]
+            return cls(model, history, times[-1] if start is None else start, initial)
+        past = cls(model, history, 0.0 if start is None else start)
+        past.model = Batch(model, initial=initial).model
+        return past
 
     def states(self, t: np.ndarray) -> np.ndarray:
         """The flat state at each of the times `t`."""

@@ -57,7 +57,7 @@ def check_model(model: Model | str, time: ArrayLike | None = None) -> None:
     lower = system.states.lower
     upper = system.states.upper
     shares = scatter(_STATES_TRIED, len(y0))
-    scale = np.where(y0 != 0, np.abs(y0), np.abs(y0).max() or 1.0).clip(max=upper - lower)
+    scale = system.structure.scales(theta[None], y0[None])[0]
     states = np.clip(y0 + scale * 0.1 * shares, lower, upper)
     drained, negative = jax.jit(jax.vmap(lambda y: _slips(steady, y, theta)))(states)
     refuse(

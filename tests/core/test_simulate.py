@@ -141,3 +141,28 @@ def test_a_result_follows_the_schema():
     assert (ds.epiframe_schema, ds.model, ds.analysis) == (1, "sir", "simulate")
     assert json.loads(ds.parameters)["beta"] == 0.4
     assert json.loads(ds.options)["solver"] == "tsit5"
+
+
+def test_a_rate_that_turns_nan_is_named_with_its_flow_and_term():
+    fading = ef.Flow("S", "I", lambda t, y, p: y.S * jnp.sqrt(1 - t / 30), name="fading")
+    model = ef.Model("fading", ["S", "I"], flows=[fading], initial={"S": 1})
+    words = r"rate of S, I is NaN.* t = 30, in the term sqrt\(1 - t/30\) of the flow 'fading'"
+    with pytest.raises(ef.ComputeError, match=words):
+        ef.simulate(model, range(60))
+
+
+def test_an_output_that_is_nan_warns():
+    outputs = {"fatality": lambda t, y, p: y.D / y.D}
+    model = ef.Model("ratio", ["D"], rhs=lambda t, y, p: {"D": 1.0}, outputs=outputs)
+    with pytest.warns(ef.EpiframeWarning, match="'fatality' is NaN at 1 of the times, first at 0"):
+        ef.simulate(model, range(3))
+
+
+def test_a_state_in_tiny_units_keeps_its_digits():
+    model = ef.Model(
+        "tiny",
+        ["x", "z"],
+        rhs=lambda t, y, p: {"x": 0.0, "z": 1e-30 * y.x * (1 + jnp.cos(40 * t))},
+        initial={"x": 1},
+    )
+    assert ef.simulate(model, [0, 9]).z[-1] * 1e30 == pytest.approx(9 + np.sin(360) / 40)

@@ -71,10 +71,13 @@ def test_equilibria_are_padded_across_chunks_and_keep_brings_found():
         "fold", {"x": ef.State(bounds=(-3, 3))}, {"m": 0.0}, rhs=lambda t, y, p: {"x": p.m - y.x**2}
     )
     over = {"m": [-2.0, -1.0, 1.0, 4.0]}
-    swept = sweep("equilibria", model, over, keep=["x", "stable"], chunk_size=2)
+    with pytest.warns(ef.EpiframeWarning, match="No equilibrium"):
+        swept = sweep("equilibria", model, over, keep=["x", "stable"], chunk_size=2)
+    with pytest.warns(ef.EpiframeWarning, match="No equilibrium was found in 2 of 4 runs"):
+        batch = ef.analyse("equilibria", model, over=over)
     assert set(swept.data_vars) == {"x", "stable", "found"}
     np.testing.assert_allclose(swept.x, [[np.nan] * 2] * 2 + [[-1, 1], [-2, 2]])
-    xr.testing.assert_allclose(swept, ef.analyse("equilibria", model, over=over)[list(swept)])
+    xr.testing.assert_allclose(swept, batch[list(swept)])
 
 
 @settings(max_examples=12)

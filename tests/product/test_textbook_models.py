@@ -72,7 +72,10 @@ def test_a_leaky_vaccine_in_head_counts_has_a_backward_bifurcation():
         infected=["I"],
         initial={"S": size - 100, "I": 100},
     )
-    r0 = ef.analyse("r0", model).reproduction_number
+    with pytest.warns(
+        ef.EpiframeWarning, match="at the start is 4.95"
+    ):  # Nobody is vaccinated yet.
+        r0 = ef.analyse("r0", model).reproduction_number
     steady = ef.analyse("equilibria", model)
     edge = ef.analyse("threshold", model, param="beta", bounds=(1, 20))
     diagram = ef.analyse("continuation", model, param="beta", bounds=(1, 20))

@@ -12,11 +12,12 @@ from epiframe.numerics import whole_number
 
 from . import _plots
 from ._arclength import Branch
+from ._closed import disease_free_branch
 from ._diagram import diagram
 from ._inputs import read_ranges, read_seeds
 from ._setup import Setup, small_algebra
 from ._steady import Equilibria
-from ._table import Table
+from ._table import Table, leading_quantities
 
 
 @ef.Analysis(plot=_plots.diagram, rows="point", features=("lags", "chains"))
@@ -56,11 +57,15 @@ def continuation(
     if len(starts):
         problem = Equilibria(setup.field, setup.region, setup.spectrum)
         branches, unused = diagram(problem, starts, max_points)
+    if not branches and (closed := disease_free_branch(setup)) is not None:
+        return closed
     if not branches:
         raise ef.ComputeError(
             f"No equilibrium of {model.name!r} is isolated and regular for {param} from "
             f"{bounds[0]:g} to {bounds[1]:g}, so there is no branch to follow. `equilibria` "
-            "shows what kind they are.",
+            "shows what kind they are."
+            + " For a closed epidemic, say which states are infected."
+            * (not setup.has_r0()),
             "no_branch",
         )
     # A seed or two may fall on a special point, or on a bound where the model degenerates.
@@ -76,4 +81,4 @@ def continuation(
     table.add("stable", table.fact("stable"), "asymptotically stable")
     table.add_steady_states()
     table.add_modes("eigenvalue", "roots", "1/{time}")
-    return table.finish(table.leading_quantities(whole=True))
+    return table.finish(leading_quantities(model.system, whole=True))

@@ -19,7 +19,7 @@ from ._orbit_start import always_positive, doubled, nearest_orbit, next_cycle, s
 from ._orbits import AT_HOPF, SMALL_ORBIT, Orbits
 from ._problem import Frame, Lost, Point
 from ._setup import START_REACH, Guess, Setup, small_algebra
-from ._table import MOST_PANELS, Table
+from ._table import MOST_PANELS, Table, leading_quantities
 
 DOUBLED = "joins the cycle of half the period"
 
@@ -135,6 +135,7 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
         times = along.values * start.number("period")
     late = states[len(states) // 2 :] if simulated else states
     setup, xs = Setup.from_start(start, late, [param], ranges)
+    states = np.where(setup.held, setup.constants.start, states)
     field = setup.field
     value = xs[0, -1]
     span = times[-1]
@@ -187,6 +188,7 @@ def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
     def natural(held: np.ndarray, params: np.ndarray) -> np.ndarray:
         """The model's states, and then its outputs."""
         states = (problem.states(held) * setup.field.scale).reshape(-1, setup.field.n)
+        states[:, np.flatnonzero(setup.held)] = np.nan
         outputs = setup.outputs(states, np.tile(params, (len(states), 1)))
         return np.hstack([states[:, :own], outputs]).reshape(*held.shape[:-1], -1)
 
@@ -194,6 +196,7 @@ def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
         held = point.frame.orbit(point.u)
         orbits.append(natural(_mesh.evaluate(point.frame.mesh, held, grid), params))
         of_states = problem.states(np.array(_mesh.extremes(held))) * setup.field.scale
+        of_states[:, np.flatnonzero(setup.held)] = np.nan
         of_outputs = _mesh.extremes(natural(held, params)[..., own:])
         low, high = np.hstack([of_states[:, :own], of_outputs])
         lows.append(low)
@@ -228,7 +231,7 @@ def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
     if outside.any():
         names = ", ".join(np.array(system.states.names)[outside.any(axis=0)])
         ef.warn(f"Some cycles leave the bounds of {names}. They are reported as they are.")
-    ds = table.finish([*table.leading_quantities(MOST_PANELS - 1), period])
+    ds = table.finish([*leading_quantities(system, MOST_PANELS - 1), period])
     for name, whole in extreme_of.items():
         ds[name].attrs["extreme_of"] = whole
     return ds

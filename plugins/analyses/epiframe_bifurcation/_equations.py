@@ -41,14 +41,16 @@ class Equations:
     Attributes:
         stages: For each element of the delays, its stages; 0 for a fixed lag, -1 for none at all.
         implied: The states whose rates follow from conserved totals.
-        moving_weights: Whether the totals' weights depend on the free parameters.
+        held: Those of them that are counters, which stand still.
+        moving_weights: The totals whose weights follow the free parameters, and are refitted.
         initial: The model's function for its start, if the totals follow it; `start` traces it.
     """
 
     steady: Steady
     stages: tuple[int, ...]
     implied: tuple[int, ...]
-    moving_weights: bool
+    held: tuple[int, ...]
+    moving_weights: tuple[int, ...]
     initial: Any
     start: Any = field(compare=False)
 
@@ -95,6 +97,8 @@ class Equations:
         state, *pasts = z[:-count].reshape(-1, self.size)
         y = state[: system.states.size]
         rows = [system.rhs(0.0, y, theta, self._delayed(state, pasts, theta, constants))]
+        if self.held:
+            rows[0] = jnp.where(np.isin(np.arange(len(y)), self.held), 0, rows[0])
         held = self.steady.contents(y, theta)
         for j, places, rate, passed in self._chains(theta, constants):
             stages = state[places]
@@ -114,13 +118,15 @@ class Equations:
         """The totals' weights, refitted to the rates so that JAX can differentiate them."""
         if not self.moving_weights:
             return constants.weights
-        samples = SteadyStates(self.steady.system).sampled_rates(theta, constants.scale)
-        others = np.setdiff1d(np.arange(samples.shape[1]), self.implied)
+        samples = SteadyStates.sampled_rates(self.steady.system, theta, constants.scale)
+        rows = np.array(self.moving_weights)
+        pivots = np.array(self.implied)[rows]
+        others = np.setdiff1d(np.arange(samples.shape[1]), pivots)
         sizes = jax.lax.stop_gradient(jnp.abs(samples).max(axis=0))[others]
         sizes = jnp.where(sizes > 0, sizes, 1.0)
         q, r = jnp.linalg.qr(jnp.vstack([samples[:, others] / sizes, RIDGE * np.eye(len(others))]))
-        fitted = -solve_triangular(r, q[: len(samples)].T @ samples[:, np.array(self.implied)])
-        return constants.weights.at[:, others].set(fitted.T / sizes)
+        fitted = -solve_triangular(r, q[: len(samples)].T @ samples[:, pivots])
+        return constants.weights.at[rows[:, None], others].set(fitted.T / sizes)
 
 
 def _with_free(constants: Constants, values: Any) -> Any:

@@ -90,6 +90,11 @@ class Start:
                     f"{self.model.name!r} has it. Take it from a result for the same model."
                 )
             values = array.transpose(*dims, *field.dims).values
+            if values.shape[len(dims) :] == field.shape:
+                counter = self.model.system.structure.counters[layout.index(field.name)]
+                values = np.where(
+                    counter & np.isnan(values), self.model.initial[field.name], values
+                )
             if values.shape[len(dims) :] != field.shape or not np.isfinite(values).all():
                 raise ef.InputError(
                     f"The state {field.name!r} in `start` is not finite, or not of shape "

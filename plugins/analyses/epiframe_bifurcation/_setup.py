@@ -74,7 +74,7 @@ class Setup:
         self.names = list(names)
         self.bounds = bounds
         self.steady = system.at_rest
-        self.finder = SteadyStates(system, within)
+        self.finder = SteadyStates(model, within)
         self.limits = self.finder.limits
         self.free = np.array([system.params.index(name) for name in names])
         self._modes = WATCHED_ROOTS
@@ -91,6 +91,9 @@ class Setup:
         implied = np.flatnonzero(parts.replaced[usual])
         weights = parts.weights[usual, implied]
         moving = not np.allclose(parts.weights[:, implied], weights, rtol=1e-10, atol=0)
+        # A counter that is held is no total, and its weights are not fitted.
+        held = self.finder.counters[implied] & (np.count_nonzero(weights, axis=1) == 1)
+        self.held = np.isin(np.arange(system.states.size), implied[held])
         follows = len(implied) and (y0 != y0[0]).any()
 
         stages = self.steady.stages
@@ -101,7 +104,8 @@ class Setup:
             self.steady,
             tuple(np.where(means > 0, stages, -1).tolist()),
             tuple(implied.tolist()),
-            moving,
+            tuple(implied[held].tolist()),
+            tuple(np.flatnonzero(~held).tolist()) if moving else (),
             model.arguments["initial"] if follows else None,
             model.start,
         )
@@ -164,6 +168,7 @@ class Setup:
         """The setup, and the start's rows of `states` as scaled points."""
         self = cls(start.model, names, bounds, within)
         params = np.tile(start.model.theta[self.free], (len(states), 1))
+        states = np.where(self.held, self.constants.start, states)
         states = self._with_stages(states, params)
         earlier = np.atleast_1d(start.ds.attrs.get("typical_state", []))
         self._measure(states, params, earlier if len(earlier) == states.shape[1] else None)
@@ -172,15 +177,18 @@ class Setup:
     def _warm_up(self) -> None:
         """Do what a first call needs later on, while the search compiles on the other core."""
         z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
+        theta = self.model.theta[None]
+        start = self.constants.start[None]
         # Any error comes up again when the field is used.
         with suppress(Exception), np.errstate(all="ignore"):
             compile_ahead(self.equations, z, self.constants)
-            if self._has_r0():
-                start = self.constants.start[None]
-                self.finder.reproduction_numbers(self.model.theta[None], start, start)
+            if self.has_r0():
+                self.finder.reproduction_numbers(theta, start, start)
+            self.finder.check(start, theta, self._start_scale)
+            self.finder.eigenvalues(start, theta, self._slice, 1)
         xr.Variable("x", z)  # xarray imports Dask for its first array, which takes half a second.
 
-    def _has_r0(self) -> bool:
+    def has_r0(self) -> bool:
         try:
             self.model.system.require_infections("R0")
         except ef.InputError:
@@ -256,9 +264,23 @@ class Setup:
 
     def reproduction_numbers(self, params: np.ndarray) -> np.ndarray:
         """R0 at rows of values of the free parameters; NaN where the model has none."""
-        if not self._has_r0():
+        if not self.has_r0():
             return np.full(len(params), np.nan)
         return self.finder.reproduction_numbers(*self.runs(params))
+
+    def checked(self, states: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model's states, with NaN for counters that never rest; and whether the rest do."""
+        own = len(self._start_scale)
+        scale = np.maximum(self._start_scale, self.field.scale[:own])
+        return self.finder.check(states[:, :own], self.runs(params)[0], scale)
+
+    def eigenvalues(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Those of the model's own equations, which share no code with the field's."""
+        theta, y0 = self.runs(params)
+        totals = self._slice.take([0] * len(theta))
+        if self.equations.moving_weights:
+            totals = self.finder.totals(theta, y0)[0]
+        return self.finder.eigenvalues(states[:, : y0.shape[1]], theta, totals, self._modes)[0]
 
     def spectrum(self, x: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
         """The eigenvalues at a steady state, and whether it is certain that none is missing."""

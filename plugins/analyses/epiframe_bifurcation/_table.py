@@ -14,6 +14,10 @@ from ._setup import Setup
 
 # A figure shows this many quantities unless it is asked for others.
 MOST_PANELS = 3
+# An eigenvalue is on the axis if it is this much nearer than at the points on either side, or if
+# it is rounding beside the largest.
+CRITICAL = 1e-2
+ROUNDING = 1e-9
 
 
 class Table:
@@ -40,7 +44,8 @@ class Table:
             first, last = branch.reasons
             reasons += [first, *[""] * (len(branch.points) - 2), last][-len(branch.points) :]
         self.add("bifurcation", [point.label for point in self.points], "kind of special point")
-        self.add("converged", [point.converged for point in self.points], "solved to tolerance")
+        self._converged = np.array([point.converged for point in self.points])
+        self.add("converged", self._converged, "solved to tolerance")
         self.add("end_reason", reasons, "why the branch ends here")
         self._warn(reasons)
 
@@ -88,30 +93,62 @@ class Table:
         """The states, outputs and R0 at each point, and what is known of Hopf points."""
         setup = self.setup
         states = setup.natural(np.array([point.u[: setup.field.n] for point in self.points]))
-        self.result.add_states(self.rows, states[:, : setup.model.system.states.size])
+        own, at_rest = setup.checked(states, self.params)
+        self._flag(~at_rest, "the model's own rates do not vanish")
+        self._flag(
+            self._misnamed(states), "the model's own eigenvalues do not show its bifurcation"
+        )
+        states[:, : own.shape[1]] = own
+        self.result.add_states(self.rows, own)
         self.result.add_outputs(self.rows, setup.outputs(states, self.params))
         numbers = setup.reproduction_numbers(self.params)
         self.add("reproduction_number", numbers, "basic reproduction number")
         self.add("frequency", self.fact("frequency"), "angular frequency", "1/{time}")
         self.add_lyapunov_coefficient()
 
-    def leading_quantities(self, count: int = MOST_PANELS, *, whole: bool = False) -> list[str]:
-        """What a reader most likely wants to see: outputs, then infected states, then the rest.
+    def _misnamed(self, states: np.ndarray) -> np.ndarray:
+        """The special points of a diagram at which no eigenvalue is on the imaginary axis."""
+        wrong = np.zeros(len(self.points), bool)
+        # At a kink the eigenvalues jump, and there are no tests.
+        rows = [k for k, point in enumerate(self.points) if point.label and len(point.tests)]
+        if not rows or len(self.setup.names) > 1:
+            return wrong
+        around = (np.array(rows)[:, None] + [0, -1, 1]).clip(0, len(wrong) - 1).ravel()
+        roots = self.setup.eigenvalues(states[around], self.params[around])
+        hopf = np.repeat([self.points[k].label == "hopf" for k in rows], 3)[:, None]
+        gaps = np.where(hopf, np.where(roots.imag != 0, np.abs(roots.real), np.inf), np.abs(roots))
+        gaps = np.fmin.reduce(gaps, axis=1, initial=np.inf).reshape(-1, 3)
+        fastest = np.fmax.reduce(np.abs(roots), axis=1, initial=0)[::3]
+        wrong[rows] = ~(gaps[:, 0] <= CRITICAL * gaps[:, 1:].max(axis=1) + ROUNDING * fastest)
+        return wrong
 
-        An array is named `whole`, or else by its first element.
-        """
-        system = self.setup.model.system
-        outputs = system.outputs
-        states = system.states
-        ordered = sorted(states, key=lambda f: not system.infected[states.index(f.name)].any())
-        fields = [*((outputs, f.name) for f in outputs), *((states, f.name) for f in ordered)]
-        return [
-            name if whole else layout.names[layout.index(name).flat[0]]
-            for layout, name in fields[:count]
-        ]
+    def _flag(self, wrong: np.ndarray, fault: str) -> None:
+        if (wrong := wrong & self._converged).any():
+            self._converged[wrong] = False
+            ef.warn(
+                f"At {wrong.sum()} points, the first at {self._where(int(wrong.argmax()))}, "
+                f"{fault}. See the variable `converged`."
+            )
 
     def finish(self, y_axis: Sequence[str], **attrs: str) -> xr.Dataset:
         ds = self.result.finish()
         axes = {"x_axis": self.setup.names[0], "y_axis": ", ".join(y_axis)}
         ds.attrs |= axes | attrs | {"typical_state": self.setup.field.scale}
         return ds
+
+
+def leading_quantities(
+    system: ef.System, count: int = MOST_PANELS, *, whole: bool = False
+) -> list[str]:
+    """What a reader most likely wants to see: outputs, then infected states, then the rest.
+
+    An array is named `whole`, or else by its first element.
+    """
+    outputs = system.outputs
+    states = system.states
+    ordered = sorted(states, key=lambda f: not system.infected[states.index(f.name)].any())
+    fields = [*((outputs, f.name) for f in outputs), *((states, f.name) for f in ordered)]
+    return [
+        name if whole else layout.names[layout.index(name).flat[0]]
+        for layout, name in fields[:count]
+    ]

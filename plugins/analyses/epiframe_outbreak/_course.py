@@ -17,10 +17,14 @@ _MOST_ROUNDS = 22
 # As shares of their largest values: infection that is gone, and a change that is none.
 _GONE = 1e-11
 _STILL = 1e-9
+# A state that adds an inflow and takes away its delayed copy keeps the errors of all the steps, and
+# goes on infecting with them. Both shares are then this many times as large.
+_IN_TRANSIT = 300
 # With this many waves that do not die down, an infection is taken to recur for ever.
 _WAVES = 24
 # Where rates that read `t` are looked at, in first horizons.
 _PROBES = np.geomspace(1e-2, 1e4, 8192)
+_MOST_SWITCHES = 255
 
 
 class Course(NamedTuple):
@@ -31,8 +35,18 @@ class Course(NamedTuple):
     status: np.ndarray
 
 
-def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[Course, str]:
-    """The course of each run, and the reason for the first failure."""
+def follow(
+    batch: ef.Batch, problem: ef.Problem, weights: np.ndarray, in_transit: bool
+) -> tuple[Course, str]:
+    """The course of each run, and the reason for the first failure.
+
+    `in_transit` says that an infected state is emptied by a delay, and so never quite.
+    """
+    start = problem.times[0]
+    looser = _IN_TRANSIT if in_transit else 1
+    read = np.append(
+        ~problem.system.structure.counters, np.ones(problem.system.infected.sum(), bool)
+    )
     count = len(problem.y0)
     infected = np.flatnonzero(problem.system.infected)
     nothing = np.full(count, np.nan)
@@ -44,6 +58,7 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
     if not problem.system.autonomous:
         runs = [problem.y0, problem.theta, horizons]
         last_jump = np.maximum(last_jump, map_runs(_last_change, [problem.system], [], runs))
+    last_jump = np.maximum(last_jump - start, 0)
     latest = np.maximum(horizons * _GROWTH**_MOST_ROUNDS, _GROWTH**2 * last_jump)
     largest = np.zeros(problem.y0.shape)
     most = np.zeros(count)
@@ -54,7 +69,7 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
         rows = np.flatnonzero(open_ & (horizons == horizon))
         max_step = np.inf if problem.system.autonomous else horizon / SAMPLES
         part = replace(
-            problem.take(rows), times=np.linspace(0, horizon, SAMPLES), max_step=max_step
+            problem.take(rows), times=start + np.linspace(0, horizon, SAMPLES), max_step=max_step
         )
         paths = batch.solve(part)
         solved = paths.status == "ok"
@@ -82,16 +97,17 @@ def follow(batch: ef.Batch, problem: ef.Problem, weights: np.ndarray) -> tuple[C
         half = SAMPLES // 2
         largest[rows] = np.maximum(largest[rows], np.abs(y).max(axis=1))
         most[rows] = np.maximum(most[rows], sick.max(axis=1) + 1e-300)
-        still = np.ptp(y[:, half:], axis=1) <= _STILL * largest[rows]
+        still = np.ptp(y[:, half:], axis=1) <= looser * _STILL * largest[rows]
         floor = 100 * part.atol[:, infected].sum(axis=1)
-        gone = sick[:, half:].max(axis=1) <= _GONE * most[rows]
+        gone = sick[:, half:].max(axis=1) <= looser * _GONE * most[rows]
         gone &= still[:, len(weights) :].all(axis=1)
-        gone &= sick[:, -1] <= np.maximum(sick[:, half], floor)
+        gone &= in_transit | (sick[:, -1] <= np.maximum(sick[:, half], floor))
         course.end[rows] = np.where(gone[:, None] & still, y[:, -1], np.nan)
-        endemic = np.ptp(sick[:, half:], axis=1) < _STILL * sick[:, -1]
+        endemic = ~gone & (np.ptp(sick[:, half:], axis=1) < _STILL * sick[:, -1])
+        endemic &= (sick[:, -1] > looser * _GONE * most[rows]) | (not in_transit)
         plateau = higher & ~passed & (np.ptp(values[:, half:], axis=1) <= _STILL * np.abs(final))
         course.peak[rows[plateau]] = top[plateau]
-        done = (gone & still.all(axis=1)) | endemic | _recurs(sick, most[rows])
+        done = (gone & still[:, read].all(axis=1)) | endemic | _recurs(sick, most[rows])
         open_[rows[(done & (horizon >= 2 * last_jump[rows])) | (horizon >= latest[rows])]] = False
         horizons[rows] *= _GROWTH
     return course, reason
@@ -113,7 +129,10 @@ def _last_change(system: ef.System, y: Any, theta: Any, first_horizon: Any) -> A
     rates = jax.vmap(lambda t: system.rhs(t, y, theta, system.sources(t, y, theta)))(times)
     changes = (abs(rates - rates[-1]) > _STILL * abs(rates).max(axis=0)).any(axis=1)
     last = jnp.where(changes, times, 0).max()
-    return jnp.where(last < times[-1] / _GROWTH, last, 0)
+    # A pulse can fall between the probes, but not between the switches, if those come to an end.
+    switches = system.jump_table(0.0, times[-1], theta, _MOST_SWITCHES)
+    switch = jnp.where(jnp.isfinite(switches) & jnp.isinf(switches[-1]), switches, 0).max()
+    return jnp.maximum(switch, jnp.where(last < times[-1] / _GROWTH, last, 0))
 
 
 def _recurs(sick: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import xarray as xr
 import epiframe as ef
 from epiframe.numerics import require_memory
 from epiframe_outbreak._course import SAMPLES, follow
+from epiframe_outbreak._first_cases import with_first_cases
 
 # Tighter than a simulation's default, because the top of a peak is flat.
 _RTOL = 1e-11
@@ -21,23 +22,29 @@ def outbreak(
     *,
     initial: Mapping[str, Any] | None = None,
     state: str | Sequence[str] | None = None,
+    history: Any = None,
     over: Any = None,
 ) -> xr.Dataset:
-    """Follow one epidemic from t = 0 to its end.
+    """Follow one epidemic from its start to its end.
 
     Args:
         model: A model with infected states.
         initial: The whole start, in place of the model's.
         state: The state, or states to add up, whose peak is wanted. By default all the infected.
+        history: The past of a delay model, as in `simulate`. By default nobody was infected.
         over: Parameters or starting values to vary.
 
     Returns:
         `peak`, `peak_time`, `final_size` (all new infections), its parts `new_<state>`, and the
         states at the end. All but the first two are NaN if the epidemic never ends.
     """
-    batch = ef.Batch(model, over, initial)
     system = model.system
     system.require_infections("outbreak")
+    past = None
+    if history is not None or system.delays.size:
+        nobody = dict.fromkeys(np.array(system.states.names)[system.infected], 0)
+        past = ef.History.before(model, nobody if history is None else history, initial)
+    batch = ef.Batch(past.model, over) if past else ef.Batch(model, over, initial)
     weights = system.infected.astype(float)
     if state is not None:
         weights[:] = 0
@@ -47,8 +54,13 @@ def outbreak(
             raise ef.InputError("`state` names no state.")
     needed = 32.0 * batch.size * SAMPLES * (len(weights) + system.infected.sum() + 1)
     require_memory(needed, f"Following {batch.size:,} epidemics", "Use ef.sweep.")
-    problem = batch.problem([0, 1], totals="infections", rtol=_RTOL, max_steps=_MAX_STEPS)
-    course, reason = follow(batch, problem, weights)
+    start = past.start if past else 0.0
+    options: dict[str, Any] = {"rtol": _RTOL, "max_steps": _MAX_STEPS, "history": past}
+    problem = batch.problem([start, start + 1], totals="infections", **options)
+    in_transit = False
+    if past:
+        problem, in_transit = with_first_cases(batch, problem, history is None)
+    course, reason = follow(batch, problem, weights, in_transit)
 
     solved = course.status == "ok"
     endless = np.isnan(course.end[:, -1])
@@ -56,7 +68,7 @@ def outbreak(
         "The epidemic never ends{}: the infection persists or recurs. `final_size` and the states "
         "at the end are NaN.": endless,
         "The infection dies out{}, but some states reach no limit and are NaN.": ~endless
-        & np.isnan(course.end).any(axis=1),
+        & np.isnan(course.end[:, : len(weights)][:, ~system.structure.counters]).any(axis=1),
         "There is no peak{}: the path rises for ever, so `peak_time` is NaN, and `peak` is its "
         "limit if it has one.": np.isnan(course.peak_time),
     }

@@ -30,10 +30,10 @@ def locate(
     high = np.minimum(top - first + 1, _STENCIL - 1)
     place, rough = (_root(slopes, low, high, skip) for skip in (0, 1))
     peak = _interpolate(values[rows, near], place)
-    time = (first + place) * times[1]
+    time = times[0] + (first + place) * (times[1] - times[0])
     falls = (top == 0) & (slopes[:, 0] <= 0)
     peak[falls] = values[falls, 0]
-    time[falls] = 0
+    time[falls] = times[0]
     for row in np.flatnonzero(~falls & ~(np.abs(place - rough) <= _AGREE * (first + place))):
         bracket = times[first[row] + low[row]], times[first[row] + high[row]]
         peak[row], time[row] = _zoom(problem.take([row]), *bracket, weights)
@@ -70,7 +70,7 @@ def _root(slopes: np.ndarray, low: np.ndarray, high: np.ndarray, skip: int) -> n
 def _zoom(problem: ef.Problem, low: float, high: float, weights: np.ndarray) -> tuple[float, float]:
     """Narrow down the change of sign in one run, for a peak that is sharp or has a corner."""
     for _ in range(_ZOOMS):
-        times = np.append(0, np.linspace(low, high, len(problem.times))[1:])
+        times = np.append(problem.times[0], np.linspace(low, high, len(problem.times))[1:])
         paths = ef.Batch.solve(replace(problem, times=times))
         slopes = _slopes(problem, times[None], paths.y, paths.delayed, weights)[0]
         turn = min(np.flatnonzero(slopes[1:] > 0).max(initial=-1) + 2, len(times) - 1)

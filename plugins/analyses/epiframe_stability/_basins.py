@@ -10,6 +10,7 @@ import xarray as xr
 import epiframe as ef
 from epiframe_stability import _plots
 from epiframe_stability._equilibria import Table, add_table, find
+from epiframe_stability._invariants import counters
 from epiframe_stability._limits import limits_within
 from epiframe_stability._newton import whole_region
 
@@ -20,6 +21,7 @@ _ROUNDS = 5
 # to the next equilibrium.
 _ARRIVED = 1e-5
 _ARRIVED_BESIDE = 1e-2
+_RTOL = 1e-8
 _LOOKS = np.append(0, np.linspace(0.5, 1, 12) ** 0.9)
 
 
@@ -29,14 +31,16 @@ def basins(
     *,
     within: Mapping[str, Any] | None = None,
     horizon: float | None = None,
+    history: Any = None,
     over: Any = None,
 ) -> xr.Dataset:
     """Follow each start until it settles, and say at which equilibrium.
 
     Args:
-        model: A model with constant parameters. A delay model's past is its start, held constant.
+        model: A model with constant parameters.
         within: Where to look for equilibria, as in `equilibria`.
         horizon: The longest time to follow a path. By default it comes from the eigenvalues.
+        history: The past of a delay model, as in `simulate`. By default each start, held constant.
         over: The starts, as `initial_<state>` keys; parameters may vary too.
 
     Returns:
@@ -48,17 +52,23 @@ def basins(
         isinstance(horizon, int | float | np.integer) and 0 < horizon < np.inf
     ):
         raise ef.InputError(f"`horizon` must be a positive number, but is {horizon!r}.")
+    past = None if history is None else ef.History.before(model, history)
+    model = past.model if past else model
     batch = ef.Batch(model, over)
     bounds = tuple(limits_within(system.states, within))
     steady = system.at_rest
     region = whole_region(steady, batch.theta, batch.y0)
-    shared = (batch.theta == model.theta).all() and not region.part.replaced.any()
+    shared = (batch.theta == model.theta).all() and not (
+        region.part.replaced & ~counters(steady)
+    ).any()
+    # A total that a counter takes up still says how many there are at the start.
+    shared &= (np.count_nonzero(region.part.weights, axis=2) <= 1).all()
     if shared:
         table = find(steady, model.theta[None], np.array([model.start()]), bounds)
     else:
         table = find(steady, batch.theta, batch.y0, bounds)
     rows = np.arange(batch.size) * (not shared)
-    attractor, status, reason = _follow(batch, region.scale, table, rows, horizon)
+    attractor, status, reason = _follow(batch, past, region.scale, table, rows, horizon)
 
     result = ef.Result(batch)
     result.add("attractor", [], attractor, "equilibrium that the start ends at")
@@ -69,7 +79,12 @@ def basins(
 
 
 def _follow(
-    batch: ef.Batch, scale: np.ndarray, table: Table, rows: np.ndarray, horizon: float | None
+    batch: ef.Batch,
+    past: ef.History | None,
+    scale: np.ndarray,
+    table: Table,
+    rows: np.ndarray,
+    horizon: float | None,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     attractor = np.full(batch.size, -1)
     status = np.full(batch.size, "ok", "U16")
@@ -85,13 +100,20 @@ def _follow(
     slowest = _E_FOLDS / speeds.min() if stable.any() else first
     ends = np.geomspace(first, 30 * slowest, _ROUNDS) if horizon is None else [horizon]
 
-    problem = batch.problem([0, 1], rtol=1e-8)
+    start = past.start if past else 0.0
+    problem = batch.problem([start, start + 1], rtol=_RTOL, history=past)
+    read = ~counters(problem.system.at_rest)
+    table = table._replace(y=table.y[..., read])
+    scale = scale[:, read]
     open_ = np.arange(batch.size)
     for end in ends:
-        paths = batch.solve(replace(problem.take(open_), times=end * _LOOKS, max_step=np.inf))
+        paths = batch.solve(
+            replace(problem.take(open_), times=start + end * _LOOKS, max_step=np.inf)
+        )
+        path = paths.y[..., read]
         here = table.take(rows[open_])
         size = np.abs(here.y) + scale[open_, None]
-        away = np.stack([_distance(y[:, None], here.y, size) for y in paths.y.swapaxes(0, 1)[1:]])
+        away = np.stack([_distance(y[:, None], here.y, size) for y in path.swapaxes(0, 1)[1:]])
         gaps = _distance(here.y[:, None], here.y[:, :, None], size[:, :, None])
         reach = np.minimum(_ARRIVED, _ARRIVED_BESIDE * np.where(gaps > 0, gaps, np.inf).min(axis=2))
         # A path may linger by an unstable equilibrium, so that counts only at the very end.
@@ -99,7 +121,7 @@ def _follow(
         arrived = (away[-4:].max(axis=0) < reach) & (here.stable | last)
         if last:
             # A continuum has no one point to measure from, so a path that stops elsewhere is on it.
-            tail = paths.y[:, -4:]
+            tail = path[:, -4:]
             moved = _distance(tail, tail[:, -1:], np.abs(tail) + scale[open_, None]).max(axis=1)
             to_continuum = np.where(here.kind == "continuum", away[-1], np.inf)
             stopped = (

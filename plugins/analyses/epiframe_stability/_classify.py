@@ -1,6 +1,6 @@
 """What the eigenvalues say of each equilibrium: stability, kind and Hurwitz determinants."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,6 @@ class Verdicts(NamedTuple):
     hurwitz: np.ndarray
     checked: np.ndarray
     """The eigenvalues exist, and none to the right is missing."""
-    residual: np.ndarray
-    outputs: np.ndarray
 
 
 def classify(
@@ -34,7 +32,7 @@ def classify(
     theta = region.theta[roots.run]
     part = region.part.take(roots.run)
     stages = steady.stages
-    systems, residual, outputs = map_runs(_at, [steady], [], [roots.y, theta], 256, always=True)
+    systems = map_runs(linear, [steady], [], [roots.y, theta], 256, always=True)
     values, checked = spectra(systems, stages, part, modes)
     present = ~np.isnan(values)
     size = np.abs(np.where(present, values, 0))
@@ -44,7 +42,7 @@ def classify(
     if len(rows := np.flatnonzero(near_axis | roots.singular)):
         shaken = roots.y[rows] + roots.error[rows] * np.sign(roots.soft[rows])
         wobble = 1 + 40 * ROUND_OFF * (2 * scatter(1, theta.shape[1])[0] - 1)
-        other = map_runs(_at, [steady], [], [shaken, theta[rows] * wobble], 256, always=True)[0]
+        other = map_runs(linear, [steady], [], [shaken, theta[rows] * wobble], 256, always=True)
         moved = spectra(other, stages, part.take(rows), modes)[0]
         shift = np.fmin.reduce(np.abs(values[rows, :, None] - moved[:, None]), 2, initial=np.inf)
         noise = noise.copy()
@@ -70,11 +68,7 @@ def classify(
     hurwitz = _hurwitz(np.where(lagging[:, None], np.nan, values))
     if roots.y.shape[1] > LARGEST_HURWITZ:
         hurwitz[:] = np.nan
-    return Verdicts(values, stable, kind, hurwitz, checked, residual, outputs)
-
-
-def _at(steady: Steady, y: Any, theta: Any) -> tuple[Any, Any, Any]:
-    return linear(steady, y, theta), abs(steady.rates(y, theta)).max(), steady.outputs(y, theta)
+    return Verdicts(values, stable, kind, hurwitz, checked)
 
 
 def _hurwitz(values: np.ndarray) -> np.ndarray:

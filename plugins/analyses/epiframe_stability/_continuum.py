@@ -17,6 +17,11 @@ _NULL = 1e-6
 _PUSH = 1e-2
 _SAME = 1e-4
 _REACHED = 1e-7
+# Scales within this factor are alike.
+_ALIKE = 0.1
+# A slide ends at a step of this share of the states, or of this share of the way.
+_LEAST_STEP = 1e-11
+_LEAST_SHARE = 1e-9
 _MOST_SLIDES = 60
 _MOST_POINTS = 24
 
@@ -33,7 +38,18 @@ def collapse(
     points = suspects.take(spread)
     points = points.take(points.ranks() < _MOST_POINTS)
     nearest = _slide(steady, region.take(points.run), points.y, y0[points.run])
-    order = np.lexsort((np.linalg.norm(nearest - y0[points.run], axis=1), points.run))
+    if len(nearest):
+        # From a spurious root, which only seems to spread, a slide can end at an isolated one.
+        here = region.take(points.run)
+        real = _spreads(steady, here, nearest) | _on_bound(here, nearest).any(axis=1)
+        points = points.take(real)
+        nearest = nearest[real]
+    order = np.lexsort(
+        (
+            np.linalg.norm((nearest - y0[points.run]) / _units(steady, region)[points.run], axis=1),
+            points.run,
+        )
+    )
     points = _one_of_each(points._replace(y=nearest).take(order), region)
     # A bent continuum has several points that are locally nearest; one can slide to another.
     for rank in range(points.ranks().max(initial=0)):
@@ -55,6 +71,17 @@ def collapse(
     points = examine(steady, region, points.run, points.y)
     order = np.argsort(np.append(isolated.run, points.run), kind="stable")
     return join(isolated, points), order >= len(isolated.run)
+
+
+def _units(steady: Steady, region: Region) -> np.ndarray:
+    """The unit of each state: its scale, or in a total, as much as the largest state's scale."""
+    # A model that names no infected states may be plain geometry, and like sizes are taken as one.
+    largest = region.scale.max(axis=1, keepdims=True)
+    alike = (region.scale > _ALIKE * largest) & ~steady.system.infected.any()
+    weights = np.abs(region.part.weights[..., : region.scale.shape[1]])
+    worth = weights / (weights * region.scale[:, None]).max(axis=2, keepdims=True).clip(1e-300)
+    counted = worth.max(axis=1)
+    return np.where(counted > 0, 1 / counted.clip(1e-300), np.where(alike, largest, region.scale))
 
 
 def _close(a: np.ndarray, b: np.ndarray, scale: np.ndarray, share: float = _SAME) -> np.ndarray:
@@ -85,10 +112,18 @@ def _tangents(
     return vectors.mT * (values < _NULL)[:, None] * size[..., None]
 
 
+def _on_bound(region: Region, y: np.ndarray) -> np.ndarray:
+    return (y == region.lower) | (y == region.upper)
+
+
 def _spreads(steady: Steady, region: Region, y: np.ndarray) -> np.ndarray:
     """Whether each point has other equilibria as near as one likes."""
     size = np.abs(y) + region.scale
-    pushes = (2 * scatter(4, y.shape[1]) - 1) @ _tangents(steady, region, y).mT
+    # A strong one-way coupling can pass for a null vector, so half the pushes keep to the face.
+    faces = np.zeros(y.shape, bool), _on_bound(region, y)
+    draws = 2 * scatter(3, y.shape[1]) - 1
+    pushes = np.concatenate([draws @ _tangents(steady, region, y, held).mT for held in faces], 1)
+    pushes = np.concatenate([pushes[:, :3], pushes[:, 3:] * ~faces[1][:, None]], 1)
     pushes /= np.maximum(np.abs(pushes / size[:, None]).max(axis=2, keepdims=True), 1e-300)
     spread = np.ones(len(y), bool)
     # Two lengths of push, so that a neighbouring root is not taken for a continuum.
@@ -101,7 +136,11 @@ def _spreads(steady: Steady, region: Region, y: np.ndarray) -> np.ndarray:
 
 def _slide(steady: Steady, region: Region, y: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Move each point along its continuum, within bounds, for as long as it nears its target."""
-    y, share, rows = y.copy(), np.ones(len(y)), np.arange(len(y))
+    y = y.copy()
+    share = np.ones(len(y))
+    rows = np.arange(len(y))
+    on_face = np.zeros(len(y), bool)
+    idle = np.zeros(len(y), int)
     for _ in range(_MOST_SLIDES):
         if not len(rows):
             break
@@ -109,10 +148,12 @@ def _slide(steady: Steady, region: Region, y: np.ndarray, target: np.ndarray) ->
         point = y[rows]
         wish = target[rows] - y[rows]
         size = np.abs(point) + here.scale
-        held = np.zeros(point.shape, bool)
+        units = _units(steady, here)
+        held = _on_bound(here, point) & on_face[rows, None]
         for _ in range(y.shape[1]):
             tangents = _tangents(steady, here, point, held)
-            step = (tangents @ np.linalg.pinv(tangents, 1e-13) @ wish[..., None])[..., 0]
+            along = np.linalg.pinv(tangents / units[..., None], 1e-13) @ (wish / units)[..., None]
+            step = (tangents @ along)[..., 0]
             step[held | (np.abs(step) < 1e-14 * size)] = 0
             room = np.where(step < 0, point - here.lower, here.upper - point)
             if not (blocked := (step != 0) & (room <= 1e-13 * size)).any():
@@ -123,9 +164,13 @@ def _slide(steady: Steady, region: Region, y: np.ndarray, target: np.ndarray) ->
         found = newton(steady, here, (point + step)[:, None])[:, 0]
         # A correction as long as the step may have jumped to other equilibria.
         stayed = np.abs((found - point - step) / size).max(1) <= 0.5 * np.abs(step / size).max(1)
-        nearer = np.sum((found - point) * (2 * wish - (found - point)), axis=1) > 0
+        nearer = np.sum((found - point) * (2 * wish - (found - point)) / units**2, axis=1) > 0
         good = stayed & nearer
         y[rows[good]] = found[good]
         share[rows] = np.where(good, np.minimum(1, 1.5 * share[rows]), share[rows] / 4)
-        rows = rows[(np.abs(step / size).max(axis=1) > 1e-11) & (share[rows] > 1e-9)]
+        # A step that fails is tried in turn on the point's face and off it.
+        on_face[rows] ^= ~good
+        moving = np.abs(step / size).max(axis=1) > _LEAST_STEP
+        idle[rows] = np.where(moving, 0, idle[rows] + 1)
+        rows = rows[(idle[rows] < 2) & (share[rows] > _LEAST_SHARE)]
     return y

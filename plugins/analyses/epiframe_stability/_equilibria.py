@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe.numerics import Steady, in_threads, require_memory, whole_number
+from epiframe.numerics import Steady, in_threads, map_runs, require_memory, whole_number
 from epiframe_stability import _plots
 from epiframe_stability._batches import enough_starts, recheck, share
 from epiframe_stability._classify import classify
 from epiframe_stability._continuum import collapse
 from epiframe_stability._limits import limits_within
 from epiframe_stability._newton import Region, whole_region
+from epiframe_stability._rest import check_rest
 from epiframe_stability._search import search
 from epiframe_stability._transit import check_transit
 
@@ -76,6 +77,12 @@ def equilibria(
     batch = ef.Batch(model, over)
     bounds = tuple(limits_within(model.system.states, within))
     table = find(model.system.at_rest, batch.theta, batch.y0, bounds, starts, modes)
+    if empty := int((~table.found.any(axis=1)).sum()):
+        ef.warn(
+            f"No equilibrium was found{f' in {empty} of {batch.size} runs' * bool(batch.sizes)}"
+            f"{' in the ranges of `within`' if within else ''}. The states may never come to rest, "
+            "as when a population grows for ever."
+        )
     result = ef.Result(batch)
     rows = [add_table(result, model.system, table, bool(batch.sizes))]
     modes_ = result.axis("mode", np.arange(table.eigenvalues.shape[2]), "mode, rightmost first")
@@ -112,6 +119,7 @@ def find(
     bounds: Any = None,
     starts: int | None = None,
     modes: int = 10,
+    kept: Any = (),
 ) -> Table:
     """The classified equilibria of each run: disease-free ones first, then by rising infection."""
     (count, size) = y0.shape
@@ -128,21 +136,26 @@ def find(
     starts = starts if chosen else enough_starts(steady, theta, y0, bounds, starts)
     block = int(np.clip(_VALUES_AT_ONCE // (starts * size * (1 + size // 8)), 1, _RUNS_AT_ONCE))
 
-    def work(first: int) -> tuple[tuple[np.ndarray, ...], int]:
+    def work(first: int) -> tuple[tuple[np.ndarray, ...], list[int]]:
         rows = slice(first, first + block)
-        region = whole_region(steady, theta[rows], y0[rows], bounds)
-        piece, unfinished = _find_block(steady, region, y0[rows], starts, modes)
-        return piece and (piece[0] + first, *piece[1:]), unfinished
+        region = whole_region(steady, theta[rows], y0[rows], bounds, kept)
+        piece, *doubts = _find_block(steady, region, y0[rows], starts, modes)
+        return piece and (piece[0] + first, *piece[1:]), doubts
 
     # One block's bookkeeping in NumPy overlaps another's Newton steps.
     done = in_threads(work, range(0, count, block), _MOST_BLOCKS)
     pieces = [piece for piece, _ in done if piece]
-    unfinished = sum(n for _, n in done)
+    unfinished, spurious = np.sum([doubts for _, doubts in done], axis=0)
     table = _pad(pieces, count, size, steady.system.outputs.size)
     if unfinished:
         ef.warn(
             f"The search was still finding new equilibria when it stopped ({unfinished} of "
             f"{count} runs), so there may be more. Narrow `within`, or raise `starts`."
+        )
+    if spurious:
+        ef.warn(
+            f"The search ended at {spurious} points where the model's own rates do not vanish. "
+            "They are left out, and equilibria may be missing."
         )
     if doubtful := int((table.found & ~table.checked).sum()):
         ef.warn(
@@ -154,19 +167,31 @@ def find(
 
 def _find_block(
     steady: Steady, region: Region, y0: np.ndarray, starts: int, modes: int
-) -> tuple[tuple[np.ndarray, ...], int]:
+) -> tuple[tuple[np.ndarray, ...], int, int]:
+    """The columns of the rows found, the unfinished searches, and the spurious roots dropped."""
     roots, unfinished = search(steady, region, y0, starts)
     if not len(roots.run):
-        return (), 0
+        return (), 0, 0
     roots = recheck(steady, region, share(steady, region, roots), y0, starts)
     roots, continuum = collapse(steady, region, roots, y0)
     # Rounded, so that round-off does not decide the order of equal values.
     keys = (roots.y / region.scale[roots.run]).astype(np.float32)
     infection = roots.y[:, steady.system.infected].sum(axis=1).astype(np.float32)
     order = np.lexsort((*keys.T[::-1], infection, roots.run))
+    rest = check_rest(steady, roots.y, region.theta[roots.run], region.scale[roots.run])
+    order = order[rest.at_rest[order]]
+    doubts = len(unfinished), len(roots.run) - len(order)
+    if not len(order):
+        return (), *doubts
     roots = roots.take(order)
+    y = rest.y[order]
     verdicts = classify(steady, region, roots, continuum[order], modes)
-    return (roots.run, roots.ranks(), roots.y, *verdicts), len(unfinished)
+    outputs = np.empty((len(y), 0))
+    if steady.system.outputs.size:
+        outputs = map_runs(
+            Steady.outputs, [steady], [], [y, region.theta[roots.run]], 256, always=True
+        )
+    return (roots.run, roots.ranks(), y, *verdicts, rest.residual[order], outputs), *doubts
 
 
 def _pad(pieces: list[tuple[np.ndarray, ...]], count: int, size: int, outputs: int) -> Table:

@@ -21,6 +21,7 @@ _WHOLE = 1e-9
 # A state with a smaller share of a total than this loses too many digits of its weight.
 _DROWNED = 1e-4
 _INFECTED_PIVOT = 1e-3
+# This much preference for later states settles ties in the same way in every run.
 _TILT = 1e-3
 
 
@@ -67,20 +68,42 @@ def sampled_rates(steady: Steady, theta: Any, scale: Any, pinned: Any) -> jax.Ar
 
 
 def find_slice(
-    steady: Steady, theta: np.ndarray, y0: np.ndarray, scale: np.ndarray, pinned: Any = None
+    steady: Steady,
+    theta: np.ndarray,
+    y0: np.ndarray,
+    scale: np.ndarray,
+    pinned: Any = None,
+    kept: Any = (),
 ) -> Slice:
-    """For each run, the slice through `y0`. `pinned` marks states to hold at 0."""
+    """For each run, the slice through `y0`. `pinned` marks states to hold at 0.
+
+    Counters are set aside, but for those at the places `kept`: one that no total determines is held
+    at its start, whatever its rate.
+    """
     pinned = np.zeros(y0.shape[1], bool) if pinned is None else pinned
+    aside = counters(steady) & ~pinned
+    aside[list(kept)] = False
     weights, complete = steady.system.structure.conserved(theta, pinned)
-    part = _pivoted(steady, weights * complete[:, None, None], scale)
+    part = _pivoted(steady, weights * complete[:, None, None], scale, aside)
     if len(rows := np.flatnonzero(~complete)):
-        sampled = _sampled_slice(steady, theta[rows], scale[rows], pinned)
+        sampled = _sampled_slice(steady, theta[rows], scale[rows], pinned, aside)
         for whole, found in zip(part, sampled, strict=True):
             whole[rows] = found
+    # Where what a total counts has both signs, it sets the counter no limit and says nothing else.
+    own = part.weights[..., : y0.shape[1]]
+    held = aside & ~(part.replaced & (own >= 0).all(axis=2))
+    part.replaced[held] = True
+    part.weights[held] = np.eye(*part.weights.shape[1:])[np.nonzero(held)[1]]
     return through(part, steady, theta, np.where(pinned, 0, y0)) if part.replaced.any() else part
 
 
-def _pivoted(steady: Steady, basis: np.ndarray, scale: np.ndarray) -> Slice:
+def counters(steady: Steady) -> np.ndarray:
+    """Marks the states that no rate reads, unless that is all of them."""
+    found = steady.system.structure.counters
+    return found & ~found.all()
+
+
+def _pivoted(steady: Steady, basis: np.ndarray, scale: np.ndarray, aside: np.ndarray) -> Slice:
     """Totals of the same span, each of which alone involves the state whose rate it replaces."""
     count, size = scale.shape
     part = Slice(
@@ -88,7 +111,7 @@ def _pivoted(steady: Steady, basis: np.ndarray, scale: np.ndarray) -> Slice:
         np.zeros((count, size, basis.shape[2])),
         np.zeros((count, size)),
     )
-    # It is best to drop the rate of a large, uninfected state. A tilt settles ties in one way.
+    # It is best to drop the rate of a counter, or else of a large, uninfected state.
     preference = np.where(steady.system.infected, _INFECTED_PIVOT, 1.0) * (
         1 + _TILT * np.arange(size)
     )
@@ -96,6 +119,7 @@ def _pivoted(steady: Steady, basis: np.ndarray, scale: np.ndarray) -> Slice:
     pivots = np.full(basis.shape[:2], -1)
     for k in range(basis.shape[1]):
         scores = np.abs(basis[:, k, :size]) * scale * preference
+        scores = np.where((scores * aside).any(axis=1, keepdims=True), scores * aside, scores)
         runs = np.flatnonzero(scores.any(axis=1))
         pivots[runs, k] = pivot = scores[runs].argmax(axis=1)
         total = basis[runs, k] / basis[runs, k, pivot, None]
@@ -111,13 +135,13 @@ def _pivoted(steady: Steady, basis: np.ndarray, scale: np.ndarray) -> Slice:
 
 
 def _sampled_slice(
-    steady: Steady, theta: np.ndarray, scale: np.ndarray, pinned: np.ndarray
+    steady: Steady, theta: np.ndarray, scale: np.ndarray, pinned: np.ndarray, aside: np.ndarray
 ) -> Slice:
-    part = _pivoted(steady, _null_vectors(steady, theta, scale, pinned), scale)
+    part = _pivoted(steady, _null_vectors(steady, theta, scale, pinned), scale, aside)
     wider = np.where(pinned, scale, sampling_scale(steady, part, scale))
     if len(rows := np.flatnonzero((wider != scale).any(axis=1))):
         basis = _null_vectors(steady, theta[rows], wider[rows], pinned)
-        better = _pivoted(steady, basis, wider[rows])
+        better = _pivoted(steady, basis, wider[rows], aside)
         same = better.replaced.sum(axis=1) == part.replaced[rows].sum(axis=1)
         for old, new in zip(part, better, strict=True):
             old[rows[same]] = new[same]

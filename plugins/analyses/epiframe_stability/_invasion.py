@@ -1,29 +1,29 @@
 """R0 at the disease-free state, with the words for each way in which it can be undefined."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import Steady, map_runs
+from epiframe.numerics import Steady
 from epiframe_stability._disease_free import DiseaseFree, disease_free
-from epiframe_stability._invariants import Slice, find_slice, moving_slice, residual
-from epiframe_stability._newton import whole_region
+from epiframe_stability._fate import follow
+from epiframe_stability._invariants import counters, find_slice
+from epiframe_stability._newton import newton, whole_region
 from epiframe_stability._next_generation import next_generation
+from epiframe_stability._rest import read_state
+from epiframe_stability._returns import returning
 from epiframe_stability._roots import derivatives
 
 _REASONS = {
     "no_disease_free": (
         "The model has no disease-free equilibrium within its bounds: without infection the "
-        "population does not come to rest, and may grow without bound. Write the model in shares, "
-        "limit its growth, or choose a state with at=. Count deaths by a named flow, not a state."
+        "population does not come to rest, and its shares do not settle. Widen the bounds, "
+        "limit its growth, or choose a state with at=."
     ),
     "growing": (
         "The model has no stable disease-free state: without infection the healthy population "
-        "grows without bound from its equilibrium. Limit its growth, or choose a state with at=."
+        "grows without bound, and its shares do not settle. Choose a state with at=."
     ),
     "imported": (
         "The model has no disease-free state: infected states gain even when all are 0. Set the "
@@ -33,6 +33,10 @@ _REASONS = {
         "The model has several disease-free states, and its start does not settle which one is "
         "meant: it is not plain where its infected came from. Choose one with "
         "at={state: value, ...}."
+    ),
+    "several": (
+        "The model has several disease-free states, and its start comes to rest at none of them. "
+        "Choose one with at={state: value, ...}."
     ),
     "not_finite": (
         "The rates have no finite derivative at the disease-free state. Look for 0/0 or a root of "
@@ -50,6 +54,10 @@ _REASONS = {
 }
 # A state given by hand is at rest if its rates are this small beside their terms.
 _AT_REST = 1e-6
+# R0 has reached its limit along a path once it changes by no more than this share.
+_CONVERGED = 1e-8
+# First cases that are fewer than this share of those at risk may go back to any of them.
+_NEGLIGIBLE = 1e-5
 
 
 class Invasion(NamedTuple):
@@ -59,24 +67,74 @@ class Invasion(NamedTuple):
     transitions: np.ndarray
     status: np.ndarray
     undeclared: np.ndarray
+    drifting: np.ndarray
+    """The population grows or dwindles for ever, and `free.y` has the shares that it nears."""
+    unbounded: np.ndarray
+    """R0 grows with it."""
 
 
 def read_at(model: ef.Model, who: str, at: Any) -> np.ndarray | None:
     """Check that R0 makes sense for the model, and read the state that the user chose."""
     model.system.require_infections(who)
-    y = None if at is None else model.system.states.pack(at, "at")
+    y = None if at is None else read_state(model, at, "at")
     if y is not None and (sick := np.flatnonzero(model.system.infected & (y != 0))).size:
         name = model.system.states.names[sick[0]]
         raise ef.InputError(f"`at` must be disease-free, but has {name} = {y[sick[0]]:g}.")
     return y
 
 
-def invade(steady: Steady, theta: np.ndarray, y0: np.ndarray, at: np.ndarray | None) -> Invasion:
+def invade(
+    model: ef.Model,
+    theta: np.ndarray,
+    y0: np.ndarray,
+    at: np.ndarray | None,
+    starts: int | None = None,
+) -> Invasion:
     """R0 of each run, at the state `at` or else at its own disease-free state."""
-    free = disease_free(steady, theta, y0) if at is None else _chosen(steady, theta, at)
+    steady = model.system.at_rest
+    free = disease_free(steady, theta, y0, starts) if at is None else _chosen(steady, theta, at)
     found = next_generation(steady, free.y, theta, free.region.scale)
-    status = np.where(free.status == "ok", found.status, free.status)
-    return Invasion(free, *found._replace(status=status))
+    status = np.where(free.status == "ok", found.status, free.status).astype("U16")
+    invasion = Invasion(free, *found._replace(status=status), *np.zeros((2, len(y0)), bool))
+    read = ~steady.system.infected & ~counters(steady)
+    extinct = ~free.y[:, read].any(axis=1) & y0[:, read].any(axis=1)
+    open_ = extinct | np.isin(free.status, ["several", "growing", "no_disease_free"])
+    if at is None and len(rows := np.flatnonzero(open_)):
+        _follow_start(model, invasion, rows, y0[rows])
+    return invasion
+
+
+def returned_start(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
+    """Each start with its infected put back where they came from."""
+    if not y0[:, steady.system.infected].any():
+        return y0
+    return (returning(steady, whole_region(steady, theta, y0), y0)[0] @ y0[..., None])[..., 0]
+
+
+def _follow_start(model: ef.Model, invasion: Invasion, rows: np.ndarray, y0: np.ndarray) -> None:
+    """Settle those `rows` by what becomes of their starts."""
+    steady = model.system.at_rest
+    free = invasion.free
+    region = free.region.take(rows)
+    fate = follow(model, region.theta, returned_start(steady, region.theta, y0), region.scale)
+    # What dwindles away ends at the equilibrium 0, unless its shares have an R0 of their own.
+    ended = np.where((fate.rests | (fate.size < 1))[:, None], fate.end, np.nan)
+    y = newton(steady, region, ended[:, None])[:, 0]
+    shares = np.where(counters(steady), fate.end, fate.end / fate.size[:, None])
+    last, earlier, rescaled = (
+        next_generation(steady, x, region.theta, region.scale).number
+        for x in (fate.end, fate.earlier, shares)
+    )
+    converged = np.abs(last - earlier) <= _CONVERGED * np.maximum(last, fate.size > 1)
+    # Under mass action R0 grows with the population, and can only be given for the start's size.
+    unbounded = (fate.size > 1) & ~converged & np.isfinite(rescaled)
+    drifting = unbounded | (np.isfinite(fate.size) & converged & ((last > 0) | (fate.size > 1)))
+    same = np.abs(rescaled - last) <= _CONVERGED * last
+    y[drifting] = np.where((same | unbounded)[:, None], shares, fate.end)[drifting]
+    settled = np.isfinite(y).all(axis=1)
+    found = next_generation(steady, y, region.theta, region.scale)
+    for whole, part in zip((free.y, *invasion[1:]), (y, *found, drifting, unbounded), strict=True):
+        whole[rows[settled]] = part[settled]
 
 
 def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
@@ -98,10 +156,23 @@ def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
     part.replaced[moving] = True
     part.totals[moving] = at
     part.weights[moving] = np.eye(size, part.weights.shape[2])
-    return DiseaseFree(y, np.full(len(y), "ok"), np.zeros(len(y), bool), region, None)
+    return DiseaseFree(
+        y, np.full(len(y), "ok"), np.zeros(len(y), bool), region, None, np.zeros(len(y))
+    )
 
 
-def warn_if_oscillating(invasion: Invasion) -> None:
+def warn_of_doubts(invasion: Invasion) -> None:
+    """Say what makes R0 less than a plain threshold."""
+    if (doubt := invasion.free.doubt[invasion.status == "ok"].max(initial=0)) > _NEGLIGIBLE:
+        ef.warn(
+            "It is not plain where the start's infected came from, which leaves R0 uncertain by a "
+            f"share of about {doubt:.0e}. Choose the disease-free state with at=."
+        )
+    if invasion.unbounded.any():
+        ef.warn(
+            "Without infection the population grows without bound, and R0 with it. R0 is given for "
+            "the shares that it settles to, at the size of the start, and is no lasting threshold."
+        )
     if (invasion.free.oscillating & (invasion.status == "ok")).any():
         ef.warn(
             "Without infection the population oscillates round the disease-free state and does "
@@ -129,84 +200,3 @@ def refuse_alone(batch: ef.Batch, invasion: Invasion, status: np.ndarray, **more
     if reason and not batch.sizes:
         raise ef.InputError(reason)
     return reason
-
-
-def along_branch(
-    function: Callable[..., Any],
-    model: ef.Model,
-    theta: np.ndarray,
-    y0: np.ndarray,
-    free: DiseaseFree,
-    *more: Any,
-) -> Any:
-    """For each run, `function(steady, state, theta, part, scale, *more)`.
-
-    `state(theta)` is the disease-free state, exact to first order in the parameters.
-    """
-    steady = model.system.at_rest
-    (_, part, _, _, scale) = free.region
-    size = free.y.shape[1]
-    conserving = bool((part.replaced & ~steady.system.infected).any())
-    drift = np.zeros((len(theta), size if conserving else 0, theta.shape[1]))
-    pinned = np.broadcast_to(steady.system.infected, free.y.shape)
-    if free.returns is not None:
-        # Infected states that are not returned count in the totals, whose weights may move.
-        pinned = pinned & (free.returns.diagonal(0, 1, 2) == 0)
-        drift = free.returns @ _start_slopes(model, theta, y0)
-        start = (free.returns @ y0[..., None])[..., 0]
-    else:
-        start = free.y
-    runs = [free.y, theta, scale, start, drift, pinned, *part, *more]
-    return map_runs(_with_state, [function, steady], [], runs, max(1, 4096 // size**2))
-
-
-def moved_start(model: ef.Model, theta: np.ndarray, y0: np.ndarray, other: np.ndarray) -> Any:
-    """The starts `y0` of `theta`, at the parameters `other`; an element set by `over` stays."""
-    return np.where(_follows(model, theta, y0), model.start(other), y0)
-
-
-def _follows(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
-    return np.isclose(model.start(theta), y0, rtol=1e-12, atol=0)
-
-
-def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
-    """How each run's start changes with the parameters; an element set by `over` does not."""
-    try:
-        slopes = jax.vmap(jax.jacfwd(model.start))(theta)
-    except ef.InputError:  # A start that JAX cannot trace is taken as fixed.
-        return np.zeros((*y0.shape, theta.shape[1]))
-    return np.where(_follows(model, theta, y0)[..., None], slopes, 0)
-
-
-def _with_state(
-    function: Callable[..., Any], steady: Steady, y: Any, theta: Any, scale: Any, *rest: Any
-) -> Any:
-    (start, drift, pinned) = rest[:3]
-    part = Slice(*rest[3:6])
-    infected = steady.system.infected
-    jacobian = jax.jacfwd(lambda y: residual(steady, y, theta, part))(y)
-
-    def state(other: Any) -> Any:
-        moved = part
-        if len(drift):
-            pivots = part._replace(replaced=part.replaced & (pinned | ~infected))
-            weights = moving_slice(steady, other, pivots, scale, pinned)
-            weights = jnp.where(infected[:, None], part.weights, weights)
-            held = steady.contents(start + drift @ (other - theta), other)
-            moved = Slice(part.replaced, weights, jnp.where(infected, 0, weights @ held))
-        change = residual(steady, y, other, moved)
-        return y - jnp.linalg.solve(jacobian, change - jax.lax.stop_gradient(change))
-
-    return function(steady, state, theta, part, scale, *rest[6:])
-
-
-def perron(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The left and right vectors of each matrix's rightmost eigenvalue, and if it is simple."""
-    matrix, rows = np.nan_to_num(matrix), np.arange(len(matrix))
-    vectors = []
-    for side in (matrix.mT, matrix):
-        values, columns = np.linalg.eig(side)
-        vectors.append(np.abs(columns[rows, :, values.real.argmax(axis=1)]))
-    top = values.real.max(axis=1, keepdims=True)
-    simple = (np.abs(values - top) <= 1e-7 * np.abs(top)).sum(axis=1) == 1
-    return vectors[0], vectors[1], simple

@@ -9,6 +9,7 @@ import numpy as np
 import epiframe as ef
 from epiframe.numerics import map_runs
 from epiframe_stability._newton import whole_region
+from epiframe_stability._rest import read_state
 from epiframe_stability._roots import derivatives
 from epiframe_stability._spectrum import linear
 
@@ -27,7 +28,7 @@ def linearise(model: ef.Model, at: Any) -> ef.Model:
     system = model.system
     system.require_constant("linearise")
     steady = system.at_rest
-    point = system.states.pack(at, "at")[None]
+    point = read_state(model, at, "at")[None]
     value, _, terms = derivatives(steady, whole_region(steady, batch.theta, point), point)
     if len(moving := np.flatnonzero(~(np.abs(value) <= _AT_REST * terms)[0])):
         raise ef.InputError(

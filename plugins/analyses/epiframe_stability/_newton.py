@@ -16,7 +16,6 @@ from jax.extend import core
 
 from epiframe.numerics import Steady, map_runs, solve_linear, term_sizes
 from epiframe_stability._invariants import Slice, find_slice, residual
-from epiframe_stability._scales import state_scale
 
 PLAIN, PER_CAPITA, FLOW = range(3)
 ROUND_OFF = 6e-16
@@ -58,12 +57,19 @@ class Region(NamedTuple):
         return jax.tree.map(lambda array: array[rows], self)
 
 
-def whole_region(steady: Steady, theta: np.ndarray, y0: np.ndarray, bounds: Any = None) -> Region:
-    """For each run, the states within `bounds`, or their own, that share the totals of `y0`."""
+def whole_region(
+    steady: Steady, theta: np.ndarray, y0: np.ndarray, bounds: Any = None, kept: Any = ()
+) -> Region:
+    """For each run, the states within `bounds`, or their own, that share the totals of `y0`.
+
+    Counters are set aside, but for those at the places `kept`.
+    """
     states = steady.system.states
     lower, upper = (np.broadcast_to(b, y0.shape) for b in bounds or (states.lower, states.upper))
-    part = find_slice(steady, theta, y0, state_scale(y0, states.lower, states.upper))
-    return Region(theta, part, lower, upper, state_scale(y0, lower, upper))
+    scale = steady.system.structure.scales(theta, y0)
+    part = find_slice(steady, theta, y0, scale, kept=kept)
+    reach = np.maximum(np.abs(lower), np.abs(upper))
+    return Region(theta, part, lower, upper, np.where(reach > 0, np.minimum(scale, reach), scale))
 
 
 def newton(
@@ -170,7 +176,7 @@ def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, ma
         lost |= (near > 0) & jnp.any(jnp.all(jnp.abs(moved - known) <= off, axis=1))
         # A state that is 0 but for round-off is tried at 0, once; if it is not, it comes back.
         faint = found & ~zeroed & (gap != 0) & (jnp.abs(gap) < 1e-13 * scale)
-        polished = jnp.where(faint, anchor, jnp.where(length < 1e-9, moved, y))
+        polished = jnp.where(faint | (gap == 0), anchor, jnp.where(length < 1e-9, moved, y))
         done = jnp.where(found, ~faint.any(), lost | (steps >= _MOST_STEPS))
         y = jnp.where(found, polished, moved)
         zeroed = zeroed | faint.any()

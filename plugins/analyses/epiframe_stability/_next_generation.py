@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epiframe.numerics import Steady, map_runs
-from epiframe_stability._disease_free import generic_state
+from epiframe_stability._returns import generic_state
 
 # Entries this far from 0, relative to the largest, are more than round-off.
 _ROUND_OFF = 1e-10
@@ -88,6 +88,11 @@ def next_generation(
     runs = [y, theta, scale]
     new, transitions, undeclared = map_runs(_split_and_check, [steady], [], runs, 256, always=True)
     identity = np.eye(new.shape[1])
+    # In units of each state's scale, where round-off is alike in all entries.
+    units = scale[:, steady.system.infected]
+    units = units[:, None] / units[..., None]
+    new = new * units
+    transitions = transitions * units
     finite = np.isfinite(new + transitions).all(axis=(1, 2)) & np.isfinite(y).all(axis=1)
     transitions = np.where(finite[:, None, None], transitions, identity)
     rates = np.linalg.eigvals(transitions)
@@ -99,4 +104,4 @@ def next_generation(
     status = np.select(faults, ["not_finite", "undeclared", "endless", "negative"], "ok")
     number = np.abs(np.linalg.eigvals(matrix)).max(axis=1)
     number[status != "ok"] = matrix[status != "ok"] = np.nan
-    return Generation(number, matrix, transitions, status, undeclared)
+    return Generation(number, matrix / units, transitions / units, status, undeclared)

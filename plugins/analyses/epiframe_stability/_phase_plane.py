@@ -62,7 +62,9 @@ def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "star
     bounds = system.states.lower.copy(), system.states.upper.copy()
     bounds[0][plane.axes] = points[0, 0]
     bounds[1][plane.axes] = points[-1, -1]
-    table = find(system.at_rest, model.theta[None], plane.origin[None], bounds).take(0)
+    table = find(
+        system.at_rest, model.theta[None], plane.origin[None], bounds, kept=plane.axes
+    ).take(0)
     saddles = table.y[(table.kind == "saddle") & faithful][:, plane.axes]
 
     result = ef.Result(model)

@@ -3,23 +3,24 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 import epiframe as ef
 from epiframe.numerics import Steady, require_memory
 from epiframe_stability import _plots
+from epiframe_stability._branch import along_branch, moved_start, perron, solve_scaled
+from epiframe_stability._invariants import counters
 from epiframe_stability._invasion import (
-    along_branch,
     invade,
-    moved_start,
-    perron,
     read_at,
     refuse_alone,
-    warn_if_oscillating,
+    returned_start,
+    warn_of_doubts,
 )
-from epiframe_stability._next_generation import split
+from epiframe_stability._next_generation import next_generation, split
+from epiframe_stability._r0_checks import check_growth, compare_with_start
+from epiframe_stability._rest import check_rest
 
 # The relative step of a central difference, which leaves about nine digits.
 _STEP = 1e-5
@@ -36,36 +37,49 @@ def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
 
     Returns:
         `reproduction_number`, `next_generation` (new cases in `infected` from one case in
-        `infected_from`), the disease-free state, and `elasticity` along `parameter`.
+        `infected_from`), the disease-free state, `elasticity` along `parameter`, and
+        `initial_reproduction_number`, that at the start with its infected put back.
     """
     chosen = read_at(model, "r0", at)
     batch = ef.Batch(model, over)
     system = model.system
     needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
     require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
-    invasion = invade(system.at_rest, batch.theta, batch.y0, chosen)
+    invasion = invade(model, batch.theta, batch.y0, chosen)
     reason = refuse_alone(batch, invasion, invasion.status)
-    warn_if_oscillating(invasion)
+    warn_of_doubts(invasion)
+    steady = system.at_rest
+    scale = invasion.free.region.scale
+    start = returned_start(steady, batch.theta, batch.y0)
+    initial = next_generation(steady, start, batch.theta, scale).number
+    check_growth(batch, invasion)
+    if chosen is None:
+        compare_with_start(batch, invasion, initial)
 
-    left, right, simple = perron(invasion.matrix)
+    left, right, simple = perron(invasion.matrix, scale[:, system.infected])
     slopes = along_branch(_slopes, model, batch.theta, batch.y0, invasion.free, left, right)
     positive = invasion.number > 0
     if (positive & ~simple).any():
         ef.warn("R0 is a repeated eigenvalue, and so has no derivative: its elasticities are NaN.")
-    for run in np.flatnonzero(positive & simple & ~np.isfinite(slopes).all(axis=1)):
+    inexact = invasion.drifting | ~np.isfinite(slopes).all(axis=1)
+    for run in np.flatnonzero(positive & simple & inexact):
         slopes[run] = _differences(batch, int(run), chosen)
     number = np.where(positive & simple, invasion.number, np.nan)[:, None]
     elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
 
+    free = invasion.free.y
+    if counters(steady).any():
+        free = check_rest(steady, free, batch.theta, scale).y
     result = ef.Result(batch)
     names = np.array(system.states.names)[system.infected]
     result.add("reproduction_number", [], invasion.number, "basic reproduction number")
+    result.add("initial_reproduction_number", [], initial, "reproduction number at the start")
     dims = [
         result.axis("infected", names, "state of the new cases"),
         result.axis("infected_from", names, "state of the first case"),
     ]
     result.add("next_generation", dims, invasion.matrix, "next-generation matrix")
-    result.add_states([], invasion.free.y, long_name="{}, disease-free")
+    result.add_states([], free, long_name="{}, disease-free")
     parameter = result.axis("parameter", np.array(system.params.names, str), "parameter")
     result.add("elasticity", [parameter], elasticity, "elasticity of R0")
     return result.finish(invasion.status, reason)
@@ -80,7 +94,7 @@ def _differences(batch: ef.Batch, run: int, at: np.ndarray | None) -> np.ndarray
     steps = _STEP * np.abs(batch.theta[run])
     thetas = np.concatenate([theta + np.diag(steps), theta - np.diag(steps)])
     y0 = moved_start(batch.model, theta, batch.y0[run], thetas)
-    above, below = np.split(invade(batch.model.system.at_rest, thetas, y0, at).number, 2)
+    above, below = np.split(invade(batch.model, thetas, y0, at).number, 2)
     slopes = (above - below) / (2 * np.where(steps > 0, steps, 1))
     if names := np.array(batch.model.system.params.names)[np.isnan(slopes)].tolist():
         ef.warn(f"R0 has no derivative in {', '.join(names)}, so that elasticity is NaN.")
@@ -94,7 +108,12 @@ def _slopes(
 
     def number(theta: Any) -> Any:
         new, transitions = split(steady, state(theta), theta, scale)
-        return left @ new @ jnp.linalg.solve(transitions, right) / (left @ right)
+        return (
+            left
+            @ new
+            @ solve_scaled(transitions, scale[steady.system.infected], right)
+            / (left @ right)
+        )
 
     # Reverse mode costs one pass for any number of parameters, but turns 0·inf into NaN.
     return (jax.jacfwd if len(theta) <= 64 else jax.grad)(number)(theta)

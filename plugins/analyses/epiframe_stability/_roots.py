@@ -13,6 +13,9 @@ _SAME = 1e-11
 _SAME_NEAR_ZERO = 1e-15
 # A root with a larger condition number may be multiple, or not isolated.
 _SINGULAR = 1e6
+_LEAST_SHIFT = 1e-15
+# A point is no root if Newton's step from it is this share of the states.
+_FAR_OFF = 0.01
 
 
 class Roots(NamedTuple):
@@ -110,7 +113,7 @@ def examine(steady: Steady, region: Region, run: np.ndarray, y: np.ndarray) -> R
     value, jacobian, terms = derivatives(steady, region, y)
     size = np.where(y == 0, region.scale, np.abs(y))
     matrix = balanced(jacobian, terms, size)
-    inverse = np.linalg.inv(matrix - 1e-15 * np.diag(1 + scatter(1, y.shape[1])[0]))
+    inverse = _inverse(matrix)
     gain = np.abs(inverse).sum(axis=2)
     push = inverse @ (inverse @ (1 + scatter(1, y.shape[1], 1)[0]))[..., None]
     soft = push[..., 0] / np.abs(push).max(axis=1) * size
@@ -120,11 +123,21 @@ def examine(steady: Steady, region: Region, run: np.ndarray, y: np.ndarray) -> R
     sign = np.where(np.linalg.det(matrix) < 0, -1.0, 1.0)
     if len(rows := np.flatnonzero(gain.max(axis=1) > _SINGULAR)):
         extent = np.abs(y[rows]) + region.scale[rows]
-        sign[rows[_mirages(value[rows], jacobian[rows] * extent[:, None])]] = 0
+        sign[rows[_spurious(value[rows], jacobian[rows] * extent[:, None])]] = 0
     return Roots(run, y, error * np.abs(y), gain.max(axis=1), sign, soft)
 
 
-def _mirages(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """The inverses, after the least shift that rounding does not lose."""
+    shift = _LEAST_SHIFT * np.diag(1 + scatter(1, matrices.shape[1])[0])
+    shifted = matrices - shift
+    while (singular := np.linalg.slogdet(shifted).sign == 0).any():
+        shift *= 7
+        shifted[singular] -= shift
+    return np.linalg.inv(shifted)
+
+
+def _spurious(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """Where one steep term, as in (1 - x)·exp(y), lets round-off excuse any value of the rates.
 
     Such a point looks singular only until its columns are scaled. Then Newton's step shows how
@@ -135,4 +148,4 @@ def _mirages(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     left, values, right = np.linalg.svd(jacobian / rows / columns)
     with np.errstate(all="ignore"):
         step = right.mT @ (left.mT @ (value[..., None] / rows) / values[..., None]) / columns.mT
-    return (values[:, -1] > 1 / _SINGULAR) & (np.abs(step).max(axis=(1, 2)) > 0.01)
+    return (values[:, -1] > 1 / _SINGULAR) & (np.abs(step).max(axis=(1, 2)) > _FAR_OFF)

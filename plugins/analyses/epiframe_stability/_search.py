@@ -31,6 +31,7 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
     remembered = np.full((len(y0), REMEMBERED, y0.shape[1]), np.nan)
     found = newton(steady, region, first, np.resize(_MANNERS, starts), remembered)
     roots = add_roots(steady, region, runs, found)
+    roots = _with_disease_free(steady, region, y0, roots)
     explored = np.zeros(len(y0), int)
     for round_ in range(_MOST_ROUNDS):
         before = _isolated(roots, len(y0), starts)
@@ -62,6 +63,22 @@ def search(steady: Steady, region: Region, y0: np.ndarray, starts: int) -> tuple
         if not len(runs) or after.max() > _MOST_ROOTS:
             break
     return roots, runs
+
+
+def _with_disease_free(steady: Steady, region: Region, y0: np.ndarray, roots: Roots) -> Roots:
+    """The roots, and in runs where none is free of infection, those of a search on that face."""
+    infected = steady.system.infected
+    healthy = roots.run[~roots.y[:, infected].any(axis=1)]
+    runs = np.setdiff1d(np.flatnonzero((region.lower[:, infected] <= 0).all(axis=1)), healthy)
+    if not len(runs) or not infected.any():
+        return roots
+    face = region.take(runs)
+    face = face._replace(
+        lower=np.where(infected, 0, face.lower), upper=np.where(infected, 0, face.upper)
+    )
+    starts = scattered(face, 0, len(_MANNERS))
+    starts[:, :3] = y0[runs, None]
+    return add_roots(steady, region, runs, newton(steady, face, starts, _MANNERS), roots)
 
 
 def _isolated(roots: Roots, count: int, starts: int) -> np.ndarray:

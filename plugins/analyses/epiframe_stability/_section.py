@@ -31,7 +31,7 @@ def section(model: ef.Model, grid: Mapping[str, np.ndarray]) -> Section:
     system = model.system
     start = np.array(model.start())
     axes = np.array([int(system.states.index(name)) for name in grid])
-    region = whole_region(system.at_rest, model.theta[None], start[None])
+    region = whole_region(system.at_rest, model.theta[None], start[None], kept=axes)
     weights = region.part.weights[0, region.part.replaced[0]]
     others = np.setdiff1d(np.arange(len(start)), axes)
     basis = np.eye(len(start))[axes]

@@ -12,7 +12,7 @@ from epiframe_stability._roots import Roots, derivatives
 DECADES = 7
 """Scattered starts reach this many decades either side of each state's scale."""
 
-# An invader starts at this share of the largest state.
+# An invader starts at this share of its scale, or more where the root is above its own.
 _INVADER = 1e-2
 # A root with a smaller condition number has no twin within a few per cent.
 _LOOSE = 100
@@ -83,7 +83,11 @@ def invasions(
         groups = np.minimum(groups @ groups, 1)
     # States that feed each other have one group, which the first of them stands for.
     row, state = np.nonzero(absent & ((groups * groups.mT).argmax(axis=2) == np.arange(size)))
-    level = _INVADER * np.maximum(np.abs(roots.y), here.scale).max(axis=1, keepdims=True)
+    level = (
+        _INVADER
+        * here.scale
+        * np.maximum(np.abs(roots.y) / here.scale, 1).max(axis=1, keepdims=True)
+    )
     level = np.minimum(level, _INVADER * here.upper)
     run = roots.run[row]
     rank = np.arange(len(run)) - np.searchsorted(run, run)

@@ -8,13 +8,18 @@ import numpy as np
 
 import epiframe as ef
 from epiframe.numerics import map_runs
-from epiframe_stability._disease_free import disease_free
-from epiframe_stability._invariants import Slice, find_slice, sampled_rates, sampling_scale
+from epiframe_stability._invariants import (
+    Slice,
+    counters,
+    sampled_rates,
+    sampling_scale,
+)
+from epiframe_stability._invasion import invade
 from epiframe_stability._limits import limits_within
 from epiframe_stability._newton import ROUND_OFF, whole_region
 from epiframe_stability._next_generation import next_generation
+from epiframe_stability._rest import check_rest
 from epiframe_stability._roots import Roots
-from epiframe_stability._scales import state_scale
 from epiframe_stability._search import search
 from epiframe_stability._spectrum import linear, spectra
 from epiframe_stability._transit import check_transit
@@ -26,20 +31,24 @@ _SAME_STATE = 1e-11
 
 
 class SteadyStates:
-    """The equilibria of a system with constant parameters.
+    """The equilibria of a model with constant parameters.
 
     `theta` and `y0` have a row for each run. Conserved totals keep the values that `y0` gives them.
 
     Args:
-        system: The equations.
+        model: The model, whose own numbers are not used.
         within: `(low, high)` for any state, in place of its bounds.
 
     Attributes:
         limits: The bounds in force, as a lower and an upper row.
+        counters: Marks the states that are set aside, because no rate reads them.
     """
 
-    def __init__(self, system: ef.System, within: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, model: ef.Model, within: Mapping[str, Any] | None = None) -> None:
+        system = model.system
+        self._model = model
         self._steady = system.at_rest
+        self.counters = counters(self._steady)
         self.limits = limits_within(system.states, within)
 
     def totals(self, theta: np.ndarray, y0: np.ndarray) -> tuple[Slice, np.ndarray, np.ndarray]:
@@ -48,13 +57,13 @@ class SteadyStates:
         Where the totals' `replaced[i]` holds, the rate of state i follows from the others, and
         `weights[i] @ system.at_rest.contents(y) == totals[i]` stands in for it.
         """
-        scale = state_scale(y0, *self.limits)
-        part = find_slice(self._steady, theta, y0, scale)
+        _, part, _, _, scale = whole_region(self._steady, theta, y0, tuple(self.limits))
         return part, scale, sampling_scale(self._steady, part, scale)
 
-    def sampled_rates(self, theta: jax.Array, scale: jax.Array) -> jax.Array:
+    @staticmethod
+    def sampled_rates(system: ef.System, theta: jax.Array, scale: jax.Array) -> jax.Array:
         """Rows that the weights of every total annul, for one `theta` that JAX may trace."""
-        return sampled_rates(self._steady, theta, scale, np.zeros(len(scale), bool))
+        return sampled_rates(system.at_rest, theta, scale, np.zeros(len(scale), bool))
 
     def search(self, theta: np.ndarray, y0: np.ndarray, starts: int) -> tuple[Roots, np.ndarray]:
         """The equilibria, and the runs whose search was still finding new ones.
@@ -66,6 +75,12 @@ class SteadyStates:
         region = whole_region(self._steady, theta, y0, tuple(self.limits))
         return search(self._steady, region, y0, starts)
 
+    def check(
+        self, y: np.ndarray, theta: np.ndarray, scale: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of states, with NaN for counters that never rest; and whether the rest do."""
+        return check_rest(self._steady, y, theta, np.broadcast_to(scale, y.shape))[:2]
+
     def eigenvalues(
         self, y: np.ndarray, theta: np.ndarray, totals: Slice, modes: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -73,8 +88,16 @@ class SteadyStates:
 
         Under a fixed lag they are about `modes` in number, padded with NaN.
         """
-        systems = map_runs(linear, [self._steady], [], [y, theta])
+        systems = map_runs(linear, [self._steady], [], [y, theta], 256, always=True)
         return spectra(systems, self._steady.stages, totals, modes)
+
+    def disease_free(
+        self, theta: np.ndarray, y0: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Slice]:
+        """Each run's disease-free state and its R0, or NaN; and the totals without infection."""
+        found = invade(self._model, theta, y0, None)
+        y = np.where(found.drifting[:, None], np.nan, found.free.y)
+        return y, found.number, found.free.region.part
 
     def reproduction_numbers(
         self, theta: np.ndarray, y0: np.ndarray, at: np.ndarray | None = None
@@ -82,18 +105,21 @@ class SteadyStates:
         """R0 of each run, at its disease-free state or its row of `at`; NaN where there is none."""
         steady = self._steady
         if at is not None:
-            return next_generation(steady, at, theta, state_scale(y0, *self.limits)).number
+            return next_generation(
+                steady, at, theta, steady.system.structure.scales(theta, y0)
+            ).number
         # Most parameters leave the disease-free state alone, and then one search serves all rows.
         varied = theta[:, np.ptp(theta, axis=0) > 0]
         some = np.unique([*varied.argmin(axis=0), *varied.argmax(axis=0), len(theta) // 3])
-        known = disease_free(steady, theta[some], y0[some])
-        if np.allclose(known.y, known.y[0], rtol=_SAME_STATE, atol=ROUND_OFF * known.region.scale):
-            y, scale = (np.broadcast_to(a[0], y0.shape) for a in (known.y, known.region.scale))
+        known = invade(self._model, theta[some], y0[some], None)
+        free = known.free
+        if np.allclose(free.y, free.y[0], rtol=_SAME_STATE, atol=ROUND_OFF * free.region.scale):
+            y, scale = (np.broadcast_to(a[0], y0.shape) for a in (free.y, free.region.scale))
             return next_generation(steady, y, theta, scale).number
         # Where those rows have one clear answer, a short search does for the rest.
-        doubtful = (known.status == "ambiguous").any()
-        free = disease_free(steady, theta, y0, None if doubtful else _FEW_STARTS)
-        missed = free.status != "ok"
+        doubtful = np.isin(free.status, ["ambiguous", "several"]).any()
+        found = invade(self._model, theta, y0, None, None if doubtful else _FEW_STARTS)
+        missed = found.status != "ok"
         if missed.any() and not doubtful and (known.status == "ok").any():
-            free.y[missed] = disease_free(steady, theta[missed], y0[missed]).y
-        return next_generation(steady, free.y, theta, free.region.scale).number
+            found.number[missed] = invade(self._model, theta[missed], y0[missed], None).number
+        return found.number

@@ -13,22 +13,23 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe.numerics import Steady, read_bounds
-from epiframe_stability._invariants import residual
+from epiframe_stability._branch import along_branch, moved_start, perron, solve_scaled
+from epiframe_stability._invariants import counters, residual
 from epiframe_stability._invasion import (
-    along_branch,
     invade,
-    moved_start,
-    perron,
     read_at,
     refuse_alone,
-    warn_if_oscillating,
+    warn_of_doubts,
 )
+from epiframe_stability._rest import check_rest
 
 # R0 is sampled at this many even and as many geometric steps, to bracket each crossing.
 _SAMPLES = 32
 # What counts as R0 = 1, and as a = 0 beside the terms that make it up.
 _CROSSING = 1e-8
 _DEGENERATE = 1e-9
+# A net flow that is this share of the gross one is more than the error in the threshold.
+_DRAINS = 1e-6
 
 
 @ef.Analysis(features=("lags", "chains"))
@@ -53,7 +54,6 @@ def threshold(
     batch = ef.Batch(model, over)
     system = model.system
     place, grid = _read_search(batch, param, bounds)
-    steady = system.at_rest
     runs = np.arange(batch.size)
 
     def setting(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,9 +62,9 @@ def threshold(
         return theta, moved_start(model, batch.theta[rows], batch.y0[rows], theta)
 
     def excess(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return invade(steady, *setting(values, rows.astype(int)), chosen).number - 1
+        return invade(model, *setting(values, rows.astype(int)), chosen).number - 1
 
-    sampled = invade(steady, *setting(np.tile(grid, len(runs)), runs.repeat(len(grid))), chosen)
+    sampled = invade(model, *setting(np.tile(grid, len(runs)), runs.repeat(len(grid))), chosen)
     numbers = sampled.number.reshape(len(runs), -1)
     sides = np.sign(numbers - 1)
     crossing = (sides[:, :-1] * sides[:, 1:] <= 0) & (sides[:, :-1] != sides[:, 1:])
@@ -92,16 +92,24 @@ def threshold(
     reason = refuse_alone(batch, sampled, status, no_threshold=none)
 
     theta, y0 = setting(np.where(ok, found.x, grid[0]), runs)
-    invasion = invade(steady, theta, y0, chosen)
-    warn_if_oscillating(invasion)
+    invasion = invade(model, theta, y0, chosen)
+    warn_of_doubts(invasion)
     # If K·r = r then (F - V)·V⁻¹r = 0, and a left vector of K is one of F - V too.
-    left, right, simple = perron(invasion.matrix)
-    right = (np.linalg.pinv(invasion.transitions) @ right[..., None])[..., 0]
+    scale = invasion.free.region.scale
+    units = scale[:, system.infected]
+    left, right, simple = perron(invasion.matrix, units)
+    scaled = invasion.transitions * units[:, None] / units[..., None]
+    right = units * (np.linalg.pinv(scaled) @ (right / units)[..., None])[..., 0]
     toward = np.tile(np.arange(theta.shape[1]) == place, (len(runs), 1)).astype(float)
-    a, terms, b = along_branch(_coefficients, model, theta, y0, invasion.free, left, right, toward)
-    if (ok & ~(simple & np.isfinite(a))).any():
+    a, terms, b, drains = along_branch(
+        _coefficients, model, theta, y0, invasion.free, left, right, toward
+    )
+    if (ok & invasion.drifting).any():
+        ef.warn("The population never comes to rest, so a and b are not defined.")
+    elif (ok & ~(simple & np.isfinite(a))).any():
         ef.warn("At the threshold, 0 is a repeated eigenvalue, so a and b are not defined.")
-    a, b = np.where(ok & simple, [np.where(np.abs(a) <= _DEGENERATE * terms, 0, a), b], np.nan)
+    a = np.where(drains | (np.abs(a) <= _DEGENERATE * terms), 0, a)
+    a, b = np.where(ok & simple & ~invasion.drifting, [a, b], np.nan)
     direction = np.select([~ok, a > 0, a < 0], ["", "backward", "forward"], "degenerate")
 
     result = ef.Result(batch)
@@ -112,6 +120,8 @@ def threshold(
     result.add("coefficient_b", [], b, "centre-manifold coefficient b")
     result.add("direction", [], direction, "direction of the bifurcation")
     free = np.where(ok[:, None], invasion.free.y, np.nan)
+    if counters(system.at_rest).any():
+        free = check_rest(system.at_rest, free, theta, scale).y
     result.add_states([], free, long_name="{}, disease-free")
     return result.finish(status, reason)
 
@@ -134,13 +144,21 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
 
 
 def _coefficients(
-    steady: Steady, state: Any, theta: Any, part: Any, _: Any, left: Any, right: Any, toward: Any
-) -> tuple[Any, Any, Any]:
+    steady: Steady,
+    state: Any,
+    theta: Any,
+    part: Any,
+    scale: Any,
+    left: Any,
+    right: Any,
+    toward: Any,
+) -> tuple[Any, Any, Any, Any]:
+    """a, the size of its terms, b, and whether infection drains a total that is never refilled."""
     y = state(theta)
     infected = np.flatnonzero(steady.system.infected)
     # The uninfected part of w is their response to the infected part, which the slice holds fixed.
     jacobian = jax.jacfwd(lambda y: residual(steady, y, theta, part))(y)
-    w = jnp.linalg.solve(jacobian, jnp.zeros_like(y).at[infected].set(right / right.sum()))
+    w = solve_scaled(jacobian, scale, jnp.zeros_like(y).at[infected].set(right / right.sum()))
     v = jnp.zeros_like(y).at[infected].set(left)
     # What delays hold in transit belongs to the product of the two vectors.
     _, past, source = steady.linear(y, theta)
@@ -151,4 +169,9 @@ def _coefficients(
 
     terms = v[:, None] * jax.jacfwd(slope)(y, theta) * w
     b = jax.jvp(lambda theta: v @ slope(state(theta), theta), (theta,), (toward,))[1]
-    return terms.sum(), jnp.abs(terms).sum(), b
+    # No endemic state lies along w unless it is a null vector of all the rates, also of those that
+    # the disease-free totals stand in for.
+    changes = jax.jacfwd(steady.rates)(y, theta) * w
+    drained = abs(changes.sum(axis=1)) > _DRAINS * abs(changes).sum(axis=1)
+    drains = jnp.any(drained & part.replaced & ~steady.system.infected & ~counters(steady))
+    return terms.sum(), jnp.abs(terms).sum(), b, drains

@@ -1,5 +1,6 @@
 """Tsit5 as a diffrax solver that locates switches on the state. Importing it imports diffrax."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import diffrax
@@ -48,9 +49,7 @@ class Switched(diffrax.AbstractAdaptiveSolver):
 
         def attempt(start: tuple[Any, Array], _: None) -> Any:
             modes, y0 = start
-            term: Any = diffrax.ODETerm(
-                lambda t, y, theta: self.switching.rates(modes, t, y, theta)
-            )
+            term: Any = diffrax.ODETerm(partial(self.switching.rates, modes))
             first = False, term.vf(t0, y0, args)
             y1, error, dense, _, _ = _TSIT5.step(term, t0, t1, y0, args, first, False)
             path = _TSIT5.interpolation_cls(t0=0.0, t1=1.0, **dense)

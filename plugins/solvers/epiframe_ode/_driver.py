@@ -180,7 +180,9 @@ class _Run:
             accept &= share == 1
             s = s._replace(modes=modes, y=before)
         s = self._counted(s, accept & (stiffness > _STABILITY_LIMITED), h, h_next)
-        t, y, slope = (jnp.where(accept, a, b) for a, b in zip((t, y, slopes[-1]), s, strict=False))
+        t, y, slope = (
+            jnp.where(accept, a, b) for a, b in zip((t, y, slopes[-1]), s[:3], strict=True)
+        )
         s = s._replace(t=t, y=y, slope=slope, h=jnp.minimum(h_next, self.controls.max_step))
         if not self.has_jumps:
             return s

@@ -411,4 +411,4 @@ def test_models_that_have_no_diagram():
     with pytest.raises(ef.InputError, match="'gamma' varies in time"):
         continuation(ef.model("seirs", gamma=ef.Schedule({0: 0.2, 5: 0.3})), "beta", (0.1, 1))
     with pytest.raises(ef.ComputeError, match="isolated"):
-        continuation(ef.model("sir"), "beta", (0.1, 1))
+        continuation(ef.Model(**ef.model("sir").arguments | {"infected": []}), "beta", (0.1, 1))

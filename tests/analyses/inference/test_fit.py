@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -360,8 +361,18 @@ def test_an_oscillation_with_many_local_optima():
     assert result.sizes["search"] > 8
 
 
-def test_a_switch_that_moves_with_an_estimate_is_flagged():
+def test_the_time_of_a_switch_is_estimated():
     model = ef.Model("ramp", ["x"], {"onset": 3.3}, rhs=lambda t, y, p: {"x": 1.0 * (t > p.onset)})
+    data = table(n=np.maximum(DAYS - 5.5, 0))
+    result = fit(model, data, {"n": "x"}, {"onset": (1, 9)}, start=0, level=None)
+    assert result.estimate.item() == pytest.approx(5.5)
+
+
+def test_a_switch_that_cannot_be_read_and_moves_with_an_estimate_is_flagged():
+    def hidden(t, y, p):
+        return {"x": jax.lax.fori_loop(0, 1, lambda *_: 1.0 * (t > p.onset), 0.0)}
+
+    model = ef.Model("ramp", ["x"], {"onset": 3.3}, rhs=hidden)
     data = table(n=np.maximum(DAYS - 5.5, 0))
     with pytest.warns(ef.EpiframeWarning) as caught:
         result = fit(model, data, {"n": "x"}, {"onset": (1, 9)}, start=0, level=None)

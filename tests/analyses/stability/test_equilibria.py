@@ -22,7 +22,8 @@ def test_the_system_with_five(five):
     assert ds.kind.values.tolist() == ["node", "saddle", "node", "saddle", "node"]
     assert ds.stable.values.tolist() == [True, False, False, False, True]
     assert equilibria(five, within={"x": (0.5, None)}).x.values == pytest.approx([root])
-    assert equilibria(five, within={"x": (5, 6)}).sizes["equilibrium"] == 0
+    with pytest.warns(ef.EpiframeWarning, match="No equilibrium"):
+        assert equilibria(five, within={"x": (5, 6)}).sizes["equilibrium"] == 0
 
 
 def test_a_focus_and_its_hurwitz_determinants(plain):
@@ -65,12 +66,14 @@ def test_a_multiple_root_is_one_and_not_hyperbolic(plain, rate, root):
 
 def test_a_near_miss_is_no_root(plain):
     model = plain("x", lambda x, p: [x * x - 2 * x + 1 + p.m], {"m": 0})
-    ds = equilibria(model, over={"m": [1e-12, -1e-12]})
+    with pytest.warns(ef.EpiframeWarning, match="No equilibrium"):
+        ds = equilibria(model, over={"m": [1e-12, -1e-12]})
     assert ds.found.sum("equilibrium").values.tolist() == [0, 2]
 
 
 def test_a_rate_that_only_fades_has_no_root(plain):
-    assert equilibria(plain("x", lambda x, p: [1 / (1 + x**2)])).sizes["equilibrium"] == 0
+    with pytest.warns(ef.EpiframeWarning, match="No equilibrium"):
+        assert equilibria(plain("x", lambda x, p: [1 / (1 + x**2)])).sizes["equilibrium"] == 0
 
 
 def test_endless_roots_warn(plain):

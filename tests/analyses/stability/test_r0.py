@@ -113,8 +113,10 @@ def test_the_coefficients_by_hand_where_the_branch_moves():
         (logistic_host().with_params(imports=0.1), "gain even when all are 0"),
         (logistic_host().with_params(death=0), "not finite"),
         (logistic_host().with_params(beta=ef.Schedule({0: 1})), "'beta' varies in time"),
-        (ef.model("vertical_transmission"), "grows without bound"),
-        (ef.model("hiv_counts"), "no disease-free equilibrium"),
+        (
+            logistic_host(rhs=lambda t, y, p: {"S": -1.0 - y.S, "I": -y.I}),
+            "no disease-free equilibrium",
+        ),
     ],
 )
 def test_where_r0_is_undefined_the_message_says_why(model, message):

@@ -15,6 +15,7 @@ from epiframe_inference._fit._data import read_observations
 from epiframe_inference._fit._estimate import estimate_from
 from epiframe_inference._fit._likelihood import Likelihood
 from epiframe_inference._fit._names import read_quantities, read_starts, read_unknowns
+from epiframe_inference._fit._past import check_constant_past, with_longest_lags
 from epiframe_inference._fit._plot import plot_fit
 from epiframe_inference._fit._predict import Predictor
 from epiframe_inference._fit._report import add_estimates, add_searches, add_series
@@ -36,6 +37,7 @@ def fit(
     start: Any = None,
     initial: Mapping[str, Any] | None = None,
     *,
+    history: Any = None,
     noise_sd: float | Mapping[str, float] | None = None,
     dispersion: float | Mapping[str, float] | None = None,
     level: float | None = 0.95,
@@ -56,6 +58,8 @@ def fit(
         noise: "normal", "poisson" or "negative_binomial"; or one of these for each column.
         start: The time of the initial state, as a number or a date. By default, the first row's.
         initial: The whole start, in place of the model's. States left out are 0.
+        history: The past of a delay model, as in `simulate`; `{"I": 0}` for an outbreak that begins
+            at the start, which stays as it is. `{}` holds the start constant.
         noise_sd: The standard deviation of normal noise, if it is known.
         dispersion: The k of negative binomial noise, of variance mean + mean²/k, if it is known.
         level: The confidence of the intervals and bands. None leaves them out.
@@ -76,11 +80,12 @@ def fit(
     if not isinstance(starts, Mapping):
         remedy = "Or give a mapping from name to values."
         starts = whole_number("`starts`", starts, 1, _MOST_STARTS, remedy)
-    batch = ef.Batch(model, initial=initial)
-    model = batch.model
-    unknowns = read_unknowns(model, estimate)
     quantities = read_quantities(model.system, observe)
     seen = read_observations(data, list(observe), start, table, model.time_unit)
+    past = None if history is None else ef.History.before(model, history, initial, seen.start)
+    batch = ef.Batch(past.model) if past else ef.Batch(model, initial=initial)
+    model = batch.model
+    unknowns = read_unknowns(model, estimate)
     spreads = {"noise_sd": noise_sd, "dispersion": dispersion}
     incident = [quantity.incident for quantity in quantities]
     series = as_series(seen, incident, noise, spreads)
@@ -88,7 +93,13 @@ def fit(
     if level is not None and not _doubts.noise_is_knowable(seen, series, len(unknowns.names)):
         level = None
 
-    problem = batch.problem(seen.clock, totals="flows", rtol=rtol, max_steps=_MAX_STEPS)
+    problem = batch.problem(
+        seen.clock, totals="flows", rtol=rtol, max_steps=_MAX_STEPS, history=past
+    )
+    if past:
+        past.model = with_longest_lags(model, unknowns)
+    else:
+        check_constant_past(model, problem, unknowns)
     predict = Predictor(model, problem, solver, unknowns.places, quantities, len(seen.times))
     likelihood = Likelihood(predict, series, unknowns.box)
     if isinstance(starts, Mapping):

@@ -30,6 +30,7 @@ class _Structure(NamedTuple):
 
     rates: Any
     quantities: tuple[Quantity, ...]
+    history: ef.History | None
     from_start: bool
     """Whether the first row is at the start."""
 
@@ -57,7 +58,7 @@ class Predictor:
                 f"{next(iter(solvers))!r}. Choose another, or leave `solver` out."
             )
         self._problem = run = problem.take(0)
-        self._structure = _Structure(run.rates, quantities, rows == len(run.times))
+        self._structure = _Structure(run.rates, quantities, run.history, rows == len(run.times))
         self._start = _start_function(model)
         self._places = np.array(places)
         # The inputs of a run are its parameters and then its start; these are their derivatives.
@@ -153,7 +154,16 @@ def _kernel(
         theta = inputs[: -len(atol)]
         y0 = inputs[-len(atol) :]
         problem = ef.Problem(
-            structure.rates, times, y0, theta, rtol, atol, max_steps, max_step, may_yield=may_yield
+            structure.rates,
+            times,
+            y0,
+            theta,
+            rtol,
+            atol,
+            max_steps,
+            max_step,
+            structure.history,
+            may_yield,
         )
         solution = solver.solve(problem)
         # One array, since each result of a kernel costs about as much as a short run.
