@@ -13,8 +13,8 @@ from epiframe_inference._fit._search import Mask
 
 _FLAGS = {  # the first that holds is an unknown's flag
     "not_smooth": (
-        "The derivatives by {} miss a jump in the rates, so the fit may be wrong. Replace a switch "
-        "whose time depends on an estimate by a steep smooth step, such as jnp.tanh."
+        "The derivatives by {} miss a jump in the rates, so the fit may be wrong. Write the switch "
+        "outside any loop, or replace it by a steep smooth step, such as jnp.tanh."
     ),
     "confounded": (
         "The data cannot identify {}: other values fit exactly as well, once the rest adjust. "
