@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# How far the points keep from the faces.
+_INSIDE = 1e-9
+
 
 def scatter(count: int, width: int, seed: int = 0) -> np.ndarray:
     """Points spread evenly over the open unit cube; a longer draw extends a shorter one.
@@ -13,4 +16,4 @@ def scatter(count: int, width: int, seed: int = 0) -> np.ndarray:
         sieve[n * n :: n] = False
     steps = np.sqrt(np.flatnonzero(sieve)[2 : width + 2]) % 1
     offset = np.random.default_rng(seed).random(width)
-    return ((offset + np.arange(1, count + 1)[:, None] * steps) % 1).clip(1e-9, 1 - 1e-9)
+    return ((offset + np.arange(1, count + 1)[:, None] * steps) % 1).clip(_INSIDE, 1 - _INSIDE)

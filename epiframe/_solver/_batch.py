@@ -62,7 +62,7 @@ class Batch(_batch.Batch):
             times,
             y0,
             model._rules.anchor(self.theta, times[0], origin, model.time_unit),
-            _number("rtol", rtol, _tolerances.RTOL, 1e-14, 0.1),
+            read_rtol(rtol),
             self._atol(atol, y0, history),
             int(_number("max_steps", max_steps, _tolerances.MAX_STEPS, 1, 1e15)),
             math.inf if system.autonomous else float(longest),
@@ -72,14 +72,20 @@ class Batch(_batch.Batch):
     def _atol(self, atol: Any, y0: np.ndarray, history: History | None) -> np.ndarray:
         states = self.model.system.states
         if atol is not None and not isinstance(atol, Mapping):
-            return np.full(y0.shape, max(_number("atol", atol, 0, 0, math.inf), 1e-300))
+            return np.full(
+                y0.shape, max(_number("atol", atol, 0, 0, math.inf), _tolerances.ATOL_LEAST)
+            )
         signed = np.zeros(y0.shape[1], bool)
         signed[: states.size] = states.lower < 0
         tolerances = _tolerances.default_atol(y0, signed)
         if history is not None and (empty := ~y0.any(axis=1)).any():
-            tolerances[empty] = np.maximum(tolerances[empty] * history._size(self.theta), 1e-300)
+            tolerances[empty] = np.maximum(
+                tolerances[empty] * history._size(self.theta), _tolerances.ATOL_LEAST
+            )
         for name, value in (atol or {}).items():
-            tolerances[:, states.index(name)] = max(_number("atol", value, 0, 0, math.inf), 1e-300)
+            tolerances[:, states.index(name)] = max(
+                _number("atol", value, 0, 0, math.inf), _tolerances.ATOL_LEAST
+            )
         return tolerances
 
     @staticmethod
@@ -104,6 +110,10 @@ class Batch(_batch.Batch):
         `problem`, and returns a `Solution`. The result is each run's last `Solution.status`.
         """
         return retry(problem, solvers, attempt).status
+
+
+def read_rtol(rtol: object) -> float:
+    return _number("rtol", rtol, _tolerances.RTOL, *_tolerances.RTOL_RANGE)
 
 
 def _number(name: str, value: Any, default: float, low: float, high: float) -> float:

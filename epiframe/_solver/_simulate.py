@@ -20,12 +20,11 @@ from epiframe._numerics._compile import map_runs
 from epiframe._numerics._memory import require_memory
 from epiframe._results._result import Result
 from epiframe._results._schema import stamp
-from epiframe._solver._batch import Batch, _number
+from epiframe._solver._batch import Batch, read_rtol
 from epiframe._solver._earlier import remember
 from epiframe._solver._history import History
 from epiframe._solver._integrate import integrate
 from epiframe._solver._solver import Solver
-from epiframe._solver._tolerances import RTOL
 
 
 @checking_options
@@ -67,9 +66,7 @@ def simulate(
         times = read_output_times(time)
         past = None
         if history is not None:
-            past = History(
-                model, history, times[0], initial, _number("rtol", rtol, RTOL, 1e-14, 0.1)
-            )
+            past = History(model, history, times[0], initial, read_rtol(rtol))
             model = past.model
             initial = None
         batch = Batch(model, over, initial)

@@ -4,6 +4,8 @@ import numpy as np
 
 RTOL = 1e-9
 """Local errors add up and are amplified along a path; this leaves six digits over long runs."""
+RTOL_RANGE = (1e-14, 0.1)
+"""From round-off to where no digit is right."""
 MAX_STEPS = 2_000_000
 
 # Absolute tolerances, as shares of the start. A positive state is followed to relative accuracy

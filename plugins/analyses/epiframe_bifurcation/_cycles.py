@@ -33,6 +33,8 @@ _WANTED = (
     "a Hopf row of a diagram, as in ds.isel(point=k), a row of `cycles`, or a simulation that "
     "has settled on a cycle"
 )
+# A cycle has left a bound if it is this far past it, in scaled states.
+_OUTSIDE = 1e-8
 
 
 @ef.Analysis(plot=_plots.envelopes, rows="point", features=["chains"])
@@ -225,9 +227,9 @@ def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
             )
             extreme_of[name] = field.name
 
-    outside = (np.array(lows)[:, :own] < system.states.lower - 1e-8 * setup.field.scale[:own]) | (
-        np.array(highs)[:, :own] > system.states.upper + 1e-8 * setup.field.scale[:own]
-    )
+    outside = (
+        np.array(lows)[:, :own] < system.states.lower - _OUTSIDE * setup.field.scale[:own]
+    ) | (np.array(highs)[:, :own] > system.states.upper + _OUTSIDE * setup.field.scale[:own])
     if outside.any():
         names = ", ".join(np.array(system.states.names)[outside.any(axis=0)])
         ef.warn(f"Some cycles leave the bounds of {names}. They are reported as they are.")

@@ -14,6 +14,9 @@ import epiframe as ef
 from epiframe.numerics import read_bounds, whole_number
 from epiframe.plotting import named
 
+# A start this share of the range outside it is on its end.
+ON_BOUND = 1e-9
+
 
 def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np.ndarray:
     """The bounds of each named parameter, as a row of lower and a row of upper ones."""
@@ -156,7 +159,7 @@ def read_start(
     ]
     values = {name: own.get(name, float(before[layout.index(name)])) for name in names}
     for (name, value), (lower, upper) in zip(values.items(), bounds.T, strict=True):
-        slack = 1e-9 * (upper - lower)
+        slack = ON_BOUND * (upper - lower)
         if not lower - slack <= value <= upper + slack:
             raise ef.InputError(
                 f"`start` has {name} = {value:g}, outside the bounds ({lower:g}, {upper:g}). "

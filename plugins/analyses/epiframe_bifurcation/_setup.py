@@ -40,6 +40,10 @@ WATCHED_ROOTS = 4
 Guess = tuple[np.ndarray, float]
 
 _warm: set[int] = set()
+# A scaled state this near a bound is on it.
+ON_LIMIT = 1e-14
+# Weights of a total that differ by this share are one.
+SAME_WEIGHT = 1e-10
 
 
 @contextmanager
@@ -90,7 +94,7 @@ class Setup:
         self._start_scale = scale[usual]
         implied = np.flatnonzero(parts.replaced[usual])
         weights = parts.weights[usual, implied]
-        moving = not np.allclose(parts.weights[:, implied], weights, rtol=1e-10, atol=0)
+        moving = not np.allclose(parts.weights[:, implied], weights, rtol=SAME_WEIGHT, atol=0)
         # A counter that is held is no total, and its weights are not fitted.
         held = self.finder.counters[implied] & (np.count_nonzero(weights, axis=1) == 1)
         self.held = np.isin(np.arange(system.states.size), implied[held])
@@ -254,7 +258,7 @@ class Setup:
     def natural(self, states: np.ndarray) -> np.ndarray:
         """Scaled states in the model's units. What rounding moved off a bound goes back on it."""
         for limit in self.region.states:
-            states = np.where(np.abs(states - limit) < 1e-14, limit, states)
+            states = np.where(np.abs(states - limit) < ON_LIMIT, limit, states)
         return np.clip(states, *self.region.states) * self.field.scale
 
     def outputs(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ MOST_PANELS = 3
 # it is rounding beside the largest.
 CRITICAL = 1e-2
 ROUNDING = 1e-9
+# A parameter this share of its range from an end is on it.
+ON_BOUND = 1e-14
 
 
 class Table:
@@ -31,7 +33,7 @@ class Table:
         free = len(setup.names)
         self.params = np.clip([point.u[-free:] for point in self.points], *setup.bounds)
         for bound in setup.bounds:
-            on_bound = np.abs(self.params - bound) < 1e-14 * np.ptp(setup.bounds, axis=0)
+            on_bound = np.abs(self.params - bound) < ON_BOUND * np.ptp(setup.bounds, axis=0)
             self.params = np.where(on_bound, bound, self.params)
         for name, values in zip(setup.names, self.params.T, strict=True):
             self.result.add_parameter(name, self.rows, values)

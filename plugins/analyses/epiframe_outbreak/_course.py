@@ -25,6 +25,10 @@ _WAVES = 24
 # Where rates that read `t` are looked at, in first horizons.
 _PROBES = np.geomspace(1e-2, 1e4, 8192)
 _MOST_SWITCHES = 255
+# What an empty state is given, as a share of the largest, so that its rates show.
+_TRACE = 1e-3
+# Keeps a divisor from 0.
+_TINY = 1e-300
 
 
 class Course(NamedTuple):
@@ -96,7 +100,7 @@ def follow(
         sick = np.abs(y[..., infected]).sum(axis=2)
         half = SAMPLES // 2
         largest[rows] = np.maximum(largest[rows], np.abs(y).max(axis=1))
-        most[rows] = np.maximum(most[rows], sick.max(axis=1) + 1e-300)
+        most[rows] = np.maximum(most[rows], sick.max(axis=1) + _TINY)
         still = np.ptp(y[:, half:], axis=1) <= looser * _STILL * largest[rows]
         floor = 100 * part.atol[:, infected].sum(axis=1)
         gone = sick[:, half:].max(axis=1) <= looser * _GONE * most[rows]
@@ -125,7 +129,7 @@ def _last_change(system: ef.System, y: Any, theta: Any, first_horizon: Any) -> A
     """When rates that read `t` stop changing; 0 if they go on for ever, as seasons do."""
     y = y[: system.states.size]
     times = first_horizon * _PROBES
-    y = jnp.where(y == 0, 1e-3 * abs(y).max(), y)
+    y = jnp.where(y == 0, _TRACE * abs(y).max(), y)
     rates = jax.vmap(lambda t: system.rhs(t, y, theta, system.sources(t, y, theta)))(times)
     changes = (abs(rates - rates[-1]) > _STILL * abs(rates).max(axis=0)).any(axis=1)
     last = jnp.where(changes, times, 0).max()

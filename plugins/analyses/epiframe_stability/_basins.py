@@ -23,6 +23,8 @@ _ARRIVED = 1e-5
 _ARRIVED_BESIDE = 1e-2
 _RTOL = 1e-8
 _LOOKS = np.append(0, np.linspace(0.5, 1, 12) ** 0.9)
+# A rate of approach below this share of the fastest mode is none.
+_NEUTRAL = 1e-9
 
 
 @ef.Analysis(plot=_plots.basins, plot_over=_plots.basins, features=("lags", "chains"))
@@ -92,7 +94,7 @@ def _follow(
     if not table.found.any():
         return attractor, status, reason
     speeds = np.abs(np.nan_to_num(table.eigenvalues.real))
-    usable = speeds > 1e-9 * np.abs(np.nan_to_num(table.eigenvalues)).max(initial=0)
+    usable = speeds > _NEUTRAL * np.abs(np.nan_to_num(table.eigenvalues)).max(initial=0)
     stable = usable & table.stable[..., None]
     # Without a rate of approach, any eigenvalue at least gives a time scale.
     speeds = speeds[stable] if stable.any() else np.abs(np.nan_to_num(table.eigenvalues))

@@ -14,6 +14,8 @@ from epiframe_stability._invariants import Slice, counters, moving_slice, residu
 
 # Eigenvalues that differ by this share are one, split by round-off.
 _REPEATED = 1e-7
+# A start that differs by this share was not set by `over`.
+_SAME_START = 1e-12
 
 
 def along_branch(
@@ -51,7 +53,7 @@ def moved_start(model: ef.Model, theta: np.ndarray, y0: np.ndarray, other: np.nd
 
 
 def _follows(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
-    return np.isclose(model.start(theta), y0, rtol=1e-12, atol=0)
+    return np.isclose(model.start(theta), y0, rtol=_SAME_START, atol=0)
 
 
 def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:

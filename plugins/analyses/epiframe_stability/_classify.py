@@ -14,6 +14,8 @@ LARGEST_HURWITZ = 10
 
 # Repeated real eigenvalues split into a complex pair by round-off, by up to this share.
 _REAL = 3e-5
+# Modes whose distances from the axis differ by this share lead together.
+_TIED = 1e-9
 
 
 class Verdicts(NamedTuple):
@@ -53,7 +55,7 @@ def classify(
     turning = np.abs(values.imag) > np.maximum(_REAL * size, noise)
     # Paths arrive or leave along the mode nearest the imaginary axis.
     distance = np.where(present, np.abs(values.real), np.inf)
-    leading = distance <= distance.min(axis=1, keepdims=True, initial=np.inf) * (1 + 1e-9)
+    leading = distance <= distance.min(axis=1, keepdims=True, initial=np.inf) * (1 + _TIED)
     undefined = ~checked & ~present.any(axis=1)
     kinds = {
         "continuum": continuum,

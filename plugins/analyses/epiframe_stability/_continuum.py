@@ -24,6 +24,12 @@ _LEAST_STEP = 1e-11
 _LEAST_SHARE = 1e-9
 _MOST_SLIDES = 60
 _MOST_POINTS = 24
+# Round-off: in a singular value, in a step, and in the room left before a bound.
+_NO_DIRECTION = 1e-13
+_NO_STEP = 1e-14
+_NO_ROOM = 1e-13
+# Keeps a divisor from 0.
+_TINY = 1e-300
 
 
 def collapse(
@@ -79,9 +85,9 @@ def _units(steady: Steady, region: Region) -> np.ndarray:
     largest = region.scale.max(axis=1, keepdims=True)
     alike = (region.scale > _ALIKE * largest) & ~steady.system.infected.any()
     weights = np.abs(region.part.weights[..., : region.scale.shape[1]])
-    worth = weights / (weights * region.scale[:, None]).max(axis=2, keepdims=True).clip(1e-300)
+    worth = weights / (weights * region.scale[:, None]).max(axis=2, keepdims=True).clip(_TINY)
     counted = worth.max(axis=1)
-    return np.where(counted > 0, 1 / counted.clip(1e-300), np.where(alike, largest, region.scale))
+    return np.where(counted > 0, 1 / counted.clip(_TINY), np.where(alike, largest, region.scale))
 
 
 def _close(a: np.ndarray, b: np.ndarray, scale: np.ndarray, share: float = _SAME) -> np.ndarray:
@@ -124,7 +130,7 @@ def _spreads(steady: Steady, region: Region, y: np.ndarray) -> np.ndarray:
     draws = 2 * scatter(3, y.shape[1]) - 1
     pushes = np.concatenate([draws @ _tangents(steady, region, y, held).mT for held in faces], 1)
     pushes = np.concatenate([pushes[:, :3], pushes[:, 3:] * ~faces[1][:, None]], 1)
-    pushes /= np.maximum(np.abs(pushes / size[:, None]).max(axis=2, keepdims=True), 1e-300)
+    pushes /= np.maximum(np.abs(pushes / size[:, None]).max(axis=2, keepdims=True), _TINY)
     spread = np.ones(len(y), bool)
     # Two lengths of push, so that a neighbouring root is not taken for a continuum.
     for length in (_PUSH, _PUSH / 12):
@@ -152,11 +158,14 @@ def _slide(steady: Steady, region: Region, y: np.ndarray, target: np.ndarray) ->
         held = _on_bound(here, point) & on_face[rows, None]
         for _ in range(y.shape[1]):
             tangents = _tangents(steady, here, point, held)
-            along = np.linalg.pinv(tangents / units[..., None], 1e-13) @ (wish / units)[..., None]
+            along = (
+                np.linalg.pinv(tangents / units[..., None], _NO_DIRECTION)
+                @ (wish / units)[..., None]
+            )
             step = (tangents @ along)[..., 0]
-            step[held | (np.abs(step) < 1e-14 * size)] = 0
+            step[held | (np.abs(step) < _NO_STEP * size)] = 0
             room = np.where(step < 0, point - here.lower, here.upper - point)
-            if not (blocked := (step != 0) & (room <= 1e-13 * size)).any():
+            if not (blocked := (step != 0) & (room <= _NO_ROOM * size)).any():
                 break
             held |= blocked
         fits = np.divide(room, np.abs(step), out=np.full(step.shape, np.inf), where=step != 0)

@@ -23,6 +23,8 @@ _NEUTRAL = 1e-11
 # With this share of the hosts in doubt, R0 would not have two digits.
 _TOO_DOUBTFUL = 5e-3
 _STABLE, _NEUTRALLY, _OSCILLATING, _GROWING, _INFECTED = range(5)
+# A rate below this share of what the states' scales would give is round-off.
+_NO_IMPORT = 1e-14
 
 
 class DiseaseFree(NamedTuple):
@@ -108,7 +110,7 @@ def _healthy_part(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Linea
     (present, past, source, *lags) = linear(steady, y, theta)
     keep = np.flatnonzero(~infected)
     rates = jnp.abs(steady.rates(y, theta))
-    imported = jnp.any(infected & ~(rates <= 1e-14 * (jnp.abs(present) @ scale)))
+    imported = jnp.any(infected & ~(rates <= _NO_IMPORT * (jnp.abs(present) @ scale)))
     return Linear(present[keep][:, keep], past[keep], source[:, keep], *lags), imported
 
 

@@ -23,6 +23,10 @@ _DROWNED = 1e-4
 _INFECTED_PIVOT = 1e-3
 # This much preference for later states settles ties in the same way in every run.
 _TILT = 1e-3
+# As a share of a state's scale.
+_SMALLEST_SAMPLE = 1e-3
+# Keeps a divisor from 0.
+_TINY = 1e-300
 
 
 class Slice(NamedTuple):
@@ -56,7 +60,10 @@ def sampled_rates(steady: Steady, theta: Any, scale: Any, pinned: Any) -> jax.Ar
     upper = system.states.upper
     count = 2 * (system.states.size + system.delays.size) + 8
     # Small states as well as typical ones, so that weak linear terms are not drowned.
-    shares = random.uniform(0.05, 1, (2, count, len(lower))) * np.geomspace(4, 1e-3, count)[:, None]
+    shares = (
+        random.uniform(0.05, 1, (2, count, len(lower)))
+        * np.geomspace(4, _SMALLEST_SAMPLE, count)[:, None]
+    )
     signs = np.where(lower < 0, random.choice([-1, 1], shares.shape), 1)
     base = np.clip(0, lower, upper)
     room = np.where(signs > 0, upper - base, base - lower)
@@ -200,7 +207,7 @@ def moving_slice(steady: Steady, theta: Any, part: Slice, scale: Any, pinned: An
     samples = sampled_rates(steady, theta, scale, pinned)
     fixed = jax.lax.stop_gradient(samples)
     free = jnp.where(jnp.pad(part.replaced, (0, samples.shape[1] - len(scale))), 0, fixed)
-    units = jnp.max(jnp.abs(free), axis=0).clip(1e-300)
+    units = jnp.max(jnp.abs(free), axis=0).clip(_TINY)
     return (
         part.weights - part.weights @ (samples - fixed).T @ jnp.linalg.pinv(free / units).T / units
     )

@@ -2,6 +2,8 @@
 
 Chebyshev collocation of the delayed signals gives estimates, Newton's method refines them on the
 equation itself, and the argument principle on a vertical line counts the roots to its right.
+
+The collocation is that of Breda, Maset and Vermiglio, SIAM J. Sci. Comput. 27 (2005).
 """
 
 from typing import NamedTuple
@@ -15,6 +17,13 @@ _MOST_SAMPLES = 400_000
 _RESOLVED = 1e-3
 # Further left than this many e-folds of the longest lag, round-off swamps the equation.
 _DEEPEST = 30.0
+# A root near 0 is measured against this rate, in units of one over the longest lag.
+_SLOWEST = 1e-3
+# As shares of a root's size: a step that ends Newton's method, and one that leaves it a root.
+_CONVERGED = 1e-13
+_ACCEPTED = 1e-6
+# Real parts this far apart have room for a line between them.
+_SEPARATE = 1e-6
 
 
 class _Equation(NamedTuple):
@@ -106,7 +115,7 @@ def _refine(equation: _Equation, estimates: np.ndarray, count: int) -> np.ndarra
     estimates = -np.sort(-estimates)[: 3 * count + 8 + (estimates.real > 0).sum()]
     roots = estimates.copy()
     step = np.zeros(len(estimates), complex)
-    size = np.abs(estimates) + 1e-3 / longest
+    size = np.abs(estimates) + _SLOWEST / longest
     for _ in range(6):
         # The smallest eigenvalue of the linearised problem: quadratic at repeated roots too.
         steps = np.linalg.eigvals(
@@ -115,9 +124,9 @@ def _refine(equation: _Equation, estimates: np.ndarray, count: int) -> np.ndarra
         step = steps[np.arange(len(roots)), np.abs(steps).argmin(axis=1)]
         step = np.where(estimates.imag == 0, step.real, step)
         roots -= np.where(np.abs(step) < 10 * _RESOLVED * size, step, 0)
-        if np.all((np.abs(step) < 1e-13 * size) | (np.abs(step) >= 10 * _RESOLVED * size)):
+        if np.all((np.abs(step) < _CONVERGED * size) | (np.abs(step) >= 10 * _RESOLVED * size)):
             break
-    real = (np.abs(step) < 1e-6 * size) & (np.abs(roots - estimates) < _RESOLVED * size)
+    real = (np.abs(step) < _ACCEPTED * size) & (np.abs(roots - estimates) < _RESOLVED * size)
     return -np.sort(-np.concatenate([roots[real], roots[real & (estimates.imag > 0)].conj()]))
 
 
@@ -126,7 +135,7 @@ def _cut(roots: np.ndarray, count: int, longest: float) -> tuple[np.ndarray, flo
     real = roots.real
     for k in range(max(min(count, len(roots)), 1), len(roots)):
         gap = real[k - 1] - real[k]
-        if real[k] < 0 and gap > 1e-6 * (abs(real[k]) + 1e-3 / longest):
+        if real[k] < 0 and gap > _SEPARATE * (abs(real[k]) + _SLOWEST / longest):
             return roots[:k], min(real[k - 1] - min(gap / 2, 0.3 / longest), real[k] / 2)
     return roots, min(real.min(initial=0), 0) - 0.1 / longest
 

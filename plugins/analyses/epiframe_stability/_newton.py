@@ -4,6 +4,8 @@ It runs in one of three manners. `PLAIN` steps are cut off at the bounds, which 
 on them. `PER_CAPITA` divides each rate by the state's distance from its lower bound and never
 steps all the way there, which hides the boundary equilibria and finds those just beside
 them. `FLOW` takes ever longer implicit Euler steps, and so is drawn to stable equilibria.
+
+`FLOW` is pseudo-transient continuation: Kelley and Keyes, SIAM J. Numer. Anal. 35 (1998).
 """
 
 from typing import Any, NamedTuple
@@ -42,6 +44,22 @@ _GROUP = 8
 _NEAR_KNOWN = 1e-3
 _CONTRACTION = 0.03
 REMEMBERED = 3
+# Where the slope of a root of a state at 0 is taken.
+_BESIDE_ZERO = 1e-200
+# The diagonal shift, as a share of a row's size; or of its rate, if the row is empty.
+_SHIFT = 1e-15
+_EMPTY_SHIFT = 1e-3
+# Keeps a divisor from 0.
+_TINY = 1e-250
+# A state is put on its bound at this share of its scale if it creeps, or of its last distance.
+_CREPT = 1e-12
+_LANDED = 1e-11
+# Steps of this relative length that no longer shrink lead nowhere.
+_ADRIFT = 1e-5
+# A state at this share of its scale may be round-off.
+_ZERO = 1e-13
+# A last step shorter than this is taken.
+_POLISH = 1e-9
 
 
 class Region(NamedTuple):
@@ -117,7 +135,7 @@ def linearised(steady: Steady, y: Any, theta: Any, part: Slice) -> tuple[Any, An
     jacobian, value = jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(y)
     if _has_powers(jax.make_jaxpr(function)(y).jaxpr):
         # The infinite slope of a root at 0 spoils the slopes by the other states too.
-        inside = jax.jacfwd(function)(jnp.where(y == 0, 1e-200, y))
+        inside = jax.jacfwd(function)(jnp.where(y == 0, _BESIDE_ZERO, y))
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, jnp.where(y == 0, 0, inside))
     return value, jnp.where(jnp.isfinite(jacobian), jacobian, 0), term_sizes(function, y)
 
@@ -147,12 +165,12 @@ def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, ma
         relative = exploring & per_capita & (gap > _FAINT * scale)
         reach = jnp.sum(jnp.abs(jacobian * size), axis=1)
         # The small shift picks one step where equilibria form a continuum.
-        shift = jnp.where(reach > 0, 1e-15 * reach, 1e-3 * jnp.abs(value) + 1e-250) / size
+        shift = jnp.where(reach > 0, _SHIFT * reach, _EMPTY_SHIFT * jnp.abs(value) + _TINY) / size
         speed = jnp.max(jnp.where(part.replaced, 0, jnp.abs(value) / jnp.maximum(size, scale)))
         extra = jnp.where(relative, value / gap, jnp.where(exploring & (manner == FLOW), speed, 0))
         matrix = jacobian - diagonal * (shift + jnp.where(part.replaced, 0, extra))
         # Rows with small terms become pivots, so tiny states stay accurate and zeros stay zero.
-        weight = terms + jnp.abs(value) + _NOTHING * reach + 1e-250
+        weight = terms + jnp.abs(value) + _NOTHING * reach + _TINY
         step = -solve_linear(matrix / weight[:, None], value / weight)
 
         length = jnp.max(jnp.abs(step) / size)
@@ -165,18 +183,18 @@ def _solve(steady: Steady, region: Region, known: Any, near: Any, start: Any, ma
         moved = jnp.clip(jnp.where(relative, leapt, moved), lower, upper)
         # A state that creeps towards a multiple root at 0 would never get there.
         creeping = (steps >= _PATIENCE) & (jnp.abs(moved - anchor) < 0.9 * jnp.abs(gap))
-        tiny = jnp.where(creeping, 1e-12, _NOTHING) * scale
-        moved = jnp.where(jnp.abs(moved - anchor) < 1e-11 * jnp.abs(gap) + tiny, anchor, moved)
+        tiny = jnp.where(creeping, _CREPT, _NOTHING) * scale
+        moved = jnp.where(jnp.abs(moved - anchor) < _LANDED * jnp.abs(gap) + tiny, anchor, moved)
 
         distance = jnp.max(jnp.abs(step) / (size + scale))
         lost = ~jnp.all(jnp.abs(moved) < _FARTHEST * scale) | jnp.all(moved == y)
-        lost |= (steps >= _PATIENCE) & (distance > 1e-5) & (distance > 0.95 * last_length)
+        lost |= (steps >= _PATIENCE) & (distance > _ADRIFT) & (distance > 0.95 * last_length)
         off_zero = jnp.minimum(near * scale, _CONTRACTION * jnp.abs(y))
         off = jnp.where(known == 0, off_zero, jnp.minimum(near, _CONTRACTION * length) * abs(known))
         lost |= (near > 0) & jnp.any(jnp.all(jnp.abs(moved - known) <= off, axis=1))
         # A state that is 0 but for round-off is tried at 0, once; if it is not, it comes back.
-        faint = found & ~zeroed & (gap != 0) & (jnp.abs(gap) < 1e-13 * scale)
-        polished = jnp.where(faint | (gap == 0), anchor, jnp.where(length < 1e-9, moved, y))
+        faint = found & ~zeroed & (gap != 0) & (jnp.abs(gap) < _ZERO * scale)
+        polished = jnp.where(faint | (gap == 0), anchor, jnp.where(length < _POLISH, moved, y))
         done = jnp.where(found, ~faint.any(), lost | (steps >= _MOST_STEPS))
         y = jnp.where(found, polished, moved)
         zeroed = zeroed | faint.any()

@@ -1,8 +1,10 @@
-"""The next-generation matrix F·V⁻¹ and its spectral radius (van den Driessche and Watmough).
+"""The next-generation matrix F·V⁻¹ and its spectral radius.
 
 F is the Jacobian of the new infections in the infected states, and -V that of the rest of their
 rates. A delay enters by the share that survives it. Incidence that passes through a delay, as
 from exposed to infectious after a fixed latency, is new infection again where it comes out.
+
+Van den Driessche and Watmough, Math. Biosci. 180 (2002).
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +18,10 @@ from epiframe_stability._returns import generic_state
 
 # Entries this far from 0, relative to the largest, are more than round-off.
 _ROUND_OFF = 1e-10
+# A term that differs by this share between two states depends on them.
+_CHANGED = 1e-12
+# What is left of terms that cancel.
+_CANCELLED = 1e-14
 
 
 class Generation(NamedTuple):
@@ -62,9 +68,9 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
         one = through_delays(one)
         other = through_delays(other)
         delayed = through_delays(y)
-        incidence = jnp.where(jnp.abs(one - other) > 1e-12 * jnp.abs(one), delayed, 0)
+        incidence = jnp.where(jnp.abs(one - other) > _CHANGED * jnp.abs(one), delayed, 0)
         new = new + incidence[0]
-        noise = 1e-14 * jnp.abs(delayed[0])
+        noise = _CANCELLED * jnp.abs(delayed[0])
         new_slope = through_delays(y, system.new_infections)[1] + incidence[1]
         slope = slope + incidence[1] - delayed[1]
     transitions = new - jacobian(system.rhs)
@@ -96,7 +102,7 @@ def next_generation(
     finite = np.isfinite(new + transitions).all(axis=(1, 2)) & np.isfinite(y).all(axis=1)
     transitions = np.where(finite[:, None, None], transitions, identity)
     rates = np.linalg.eigvals(transitions)
-    endless = rates.real.min(axis=1) <= 1e-14 * np.abs(rates).max(axis=1)
+    endless = rates.real.min(axis=1) <= _CANCELLED * np.abs(rates).max(axis=1)
     usable = (finite & ~endless)[:, None, None]
     matrix = np.where(usable, new, 0) @ np.linalg.inv(np.where(usable, transitions, identity))
     negative = matrix.min(axis=(1, 2)) < -_ROUND_OFF * np.abs(matrix).max(axis=(1, 2))

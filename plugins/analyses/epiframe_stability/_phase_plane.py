@@ -21,6 +21,9 @@ _OFFSET = 1e-6
 _LONGEST = 12.0
 _VERTICES = 400
 _MOST_STEPS = 3000
+# Those of a separatrix, in widths of the grid.
+_RTOL = 1e-8
+_ATOL = 1e-12
 
 
 @ef.Analysis(plot=_plots.phase_plane, rows="equilibrium", features=())
@@ -152,7 +155,7 @@ def _manifold(
     paths = []
     for side in (1, -1):
         path = [centre, centre + side * _OFFSET * vectors[:, values.argmax()]]
-        stepper = LSODA(flow, 0, path[-1], 1e4 / values.max(), rtol=1e-8, atol=1e-12)
+        stepper = LSODA(flow, 0, path[-1], 1e4 / values.max(), rtol=_RTOL, atol=_ATOL)
         length = 0.0
         while stepper.status == "running" and len(path) < _MOST_STEPS and length < _LONGEST:
             if stepper.step() or not np.all(np.abs(stepper.y - 0.5) < 0.52):

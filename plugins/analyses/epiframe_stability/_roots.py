@@ -16,6 +16,10 @@ _SINGULAR = 1e6
 _LEAST_SHIFT = 1e-15
 # A point is no root if Newton's step from it is this share of the states.
 _FAR_OFF = 0.01
+# The relative error of a root of multiplicity four.
+_LARGEST_ERROR = 1e-4
+# Keeps a divisor from 0.
+_TINY = 1e-300
 
 
 class Roots(NamedTuple):
@@ -117,9 +121,9 @@ def examine(steady: Steady, region: Region, run: np.ndarray, y: np.ndarray) -> R
     gain = np.abs(inverse).sum(axis=2)
     push = inverse @ (inverse @ (1 + scatter(1, y.shape[1], 1)[0]))[..., None]
     soft = push[..., 0] / np.abs(push).max(axis=1) * size
-    share = terms / np.maximum(np.abs(jacobian * size[:, None]).sum(axis=2), terms).clip(1e-300)
+    share = terms / np.maximum(np.abs(jacobian * size[:, None]).sum(axis=2), terms).clip(_TINY)
     # At a double root the error is the square root of round-off, and at a triple one the cube root.
-    error = np.minimum(3 * ROUND_OFF * (np.abs(inverse) @ share[..., None])[..., 0], 1e-4)
+    error = np.minimum(3 * ROUND_OFF * (np.abs(inverse) @ share[..., None])[..., 0], _LARGEST_ERROR)
     sign = np.where(np.linalg.det(matrix) < 0, -1.0, 1.0)
     if len(rows := np.flatnonzero(gain.max(axis=1) > _SINGULAR)):
         extent = np.abs(y[rows]) + region.scale[rows]
@@ -143,8 +147,8 @@ def _spurious(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     Such a point looks singular only until its columns are scaled. Then Newton's step shows how
     far off it is.
     """
-    rows = np.abs(jacobian).max(axis=2, keepdims=True).clip(1e-300)
-    columns = np.abs(jacobian / rows).max(axis=1, keepdims=True).clip(1e-300)
+    rows = np.abs(jacobian).max(axis=2, keepdims=True).clip(_TINY)
+    columns = np.abs(jacobian / rows).max(axis=1, keepdims=True).clip(_TINY)
     left, values, right = np.linalg.svd(jacobian / rows / columns)
     with np.errstate(all="ignore"):
         step = right.mT @ (left.mT @ (value[..., None] / rows) / values[..., None]) / columns.mT

@@ -2,6 +2,8 @@
 
 The direction comes from the centre-manifold coefficients of Castillo-Chavez and Song:
 a = v·D²f(w, w) and b = v·(dJ/dp)·w, with w and v the right and left null vectors of J.
+
+Castillo-Chavez and Song, Math. Biosci. Eng. 1 (2004).
 """
 
 from typing import Any
@@ -30,6 +32,10 @@ _CROSSING = 1e-8
 _DEGENERATE = 1e-9
 # A net flow that is this share of the gross one is more than the error in the threshold.
 _DRAINS = 1e-6
+# R0 is brought this near to 1, if it can be.
+_SOLVED = 1e-15
+# Geometric steps from 0 begin at this share of the upper bound.
+_LOWEST = 1e-9
 
 
 @ef.Analysis(features=("lags", "chains"))
@@ -78,7 +84,7 @@ def threshold(
             "model's value is reported; narrow `bounds` for another."
         )
     found = find_root(
-        excess, (grid[cell], grid[cell + 1]), args=(runs,), tolerances={"fatol": 1e-15}
+        excess, (grid[cell], grid[cell + 1]), args=(runs,), tolerances={"fatol": _SOLVED}
     )
     ok = crossing.any(axis=1) & (np.abs(found.f_x) < _CROSSING)
     undefined = np.isnan(numbers).all(axis=1)
@@ -139,7 +145,9 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
     low, high = read_bounds("`bounds`", bounds)
     params.check(param, [low, high], (2,))
     even = np.linspace(low, high, _SAMPLES + 1)
-    steps: Any = np.geomspace(max(low, 1e-9 * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []
+    steps: Any = (
+        np.geomspace(max(low, _LOWEST * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []
+    )
     return int(place), np.unique(np.append(even, steps))
 
 

@@ -12,6 +12,8 @@ from epiframe_stability._newton import whole_region
 
 _MOST_RUNS = 64
 _EXACT = 1e-8
+# Beside the largest state.
+_ROUND_OFF = 1e-13
 
 
 def check_transit(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> None:
@@ -28,7 +30,7 @@ def check_transit(steady: Steady, theta: np.ndarray, y0: np.ndarray) -> None:
     alone = np.abs(mix @ weights - np.eye(states.size)).max(axis=2) < _EXACT
     alone &= np.abs(mix @ part.weights[..., states.size :]).max(axis=2) > _EXACT
     offset = (mix @ part.totals[..., None])[..., 0]
-    noise = _EXACT * np.abs(y0[rows]) + 1e-13 * np.abs(y0[rows]).max(axis=1, keepdims=True)
+    noise = _EXACT * np.abs(y0[rows]) + _ROUND_OFF * np.abs(y0[rows]).max(axis=1, keepdims=True)
     harmful = alone & ((offset < states.lower - noise) | (system.infected & (offset > noise)))
     if harmful.any():
         run, k = np.argwhere(harmful)[0]

@@ -34,18 +34,18 @@ def multiples(lags: int) -> np.ndarray:
 
 
 def first_pointers(jumps: Array, sums: Array, start: Array) -> Array:
-    """For each sum, the first jump whose echo is not before the start."""
-    echoes = jumps + sums[:, None]
+    """For each sum, the first jump whose breakpoint is not before the start."""
+    breakpoints = jumps + sums[:, None]
     present = np.arange(len(sums))[:, None] == 0
-    return jnp.sum((echoes < start) | present & (echoes == start), axis=1)
+    return jnp.sum((breakpoints < start) | present & (breakpoints == start), axis=1)
 
 
-def passed(pointers: Array, echoes: Array, first: Array, t: Array, lags: int) -> Array:
-    """The pointers after landing on the `first` of `echoes`, at time `t`.
+def passed(pointers: Array, breakpoints: Array, first: Array, t: Array, lags: int) -> Array:
+    """The pointers after landing on the `first` of `breakpoints`, at time `t`.
 
-    The rates jump at an echo through no lag or one. Where such echoes coincide they are passed
+    The rates jump at a breakpoint through no lag or one. Where such breakpoints coincide they are passed
     one at a time, by steps of length zero, because each moves differently when a lag changes and
-    the derivative needs them all. Deeper echoes are passed together.
+    the derivative needs them all. Deeper breakpoints are passed together.
     """
     index = np.arange(len(pointers))
-    return pointers + ((index == first) | ((index > lags) & (echoes <= t)))
+    return pointers + ((index == first) | ((index > lags) & (breakpoints <= t)))

@@ -2,6 +2,8 @@
 
 The whole run is one JAX loop that can be differentiated in forward mode. Step sizes carry no
 derivative, except that a step onto a breakpoint moves with it.
+
+Bellen and Zennaro, Numerical Methods for Delay Differential Equations (2003).
 """
 
 from __future__ import annotations
@@ -190,11 +192,11 @@ def _advance(
     run, step = _opened(run, inputs, loop)
     atol = jnp.maximum(atol, loop.modes.floor) if run.switching else atol
     h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))
-    echoes = pick(run.jumps, loop.pointers) + sums
-    first = jnp.argmin(echoes)
-    echo = pick(echoes, first)
-    final = echo >= end - run.blur
-    gap = jnp.where(final, end, echo) - loop.t
+    breakpoints = pick(run.jumps, loop.pointers) + sums
+    first = jnp.argmin(breakpoints)
+    nearest = pick(breakpoints, first)
+    final = nearest >= end - run.blur
+    gap = jnp.where(final, end, nearest) - loop.t
     lands = gap <= h + 4 * run.blur
     step = step._replace(h=jnp.where(lands, _reading.with_value(gap, jnp.maximum(gap, 0.0)), h))
 
@@ -222,7 +224,7 @@ def _advance(
     stored = accepted & (step.h > run.blur)
     quartic = attempt.quartic[:, : len(run.initial)]
     ring = _ring.append(step.ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
-    passed = _breakpoints.passed(loop.pointers, echoes, first, t + run.blur, lags)
+    passed = _breakpoints.passed(loop.pointers, breakpoints, first, t + run.blur, lags)
     cursors = _ring.locate(loop.cursors, step.window, t + run.blur - run.lags)
     stiff_run = jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN)
 

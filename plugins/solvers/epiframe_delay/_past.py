@@ -23,6 +23,8 @@ TRACED_MARGIN = 4.0
 # The record travels in a result's attributes, which are no place for more numbers than this.
 LARGEST_RECORD = 1_000_000
 CHUNK = 4096
+# Stands in for a span of 0.
+_NO_TIME = 1e-100
 
 
 class Past(NamedTuple):
@@ -66,7 +68,7 @@ def sample(history: ef.History | None, reach: float, rtol: float) -> Past:
         return Past()
     start = history.start
     # Even a lag of 0 reads the history once, as the limit from the left.
-    first = start - max(reach, 1e3 * _table.resolution(start, 1e-100))
+    first = start - max(reach, 1e3 * _table.resolution(start, _NO_TIME))
     history.require(start - reach)
     first = max(first, history.earliest)
     if first >= start:

@@ -15,7 +15,7 @@ from epiframe_delay._table import Array, pick, put
 
 DEGREE = 4
 # One step may read at most this many stored steps. Without the limit, a long step through a quiet
-# spell could pass over the echo of a sharp event with none of its stages seeing it.
+# spell could pass over the delayed effect of a sharp event with none of its stages seeing it.
 MOST_STEPS_READ = 8
 
 

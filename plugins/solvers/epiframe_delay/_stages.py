@@ -26,6 +26,8 @@ from epiframe_delay._table import Array
 FROM_ZERO = 1e-20
 # The share by which two kernels may differ and count as the same: rounding.
 SAME_KERNEL = 1e-13
+# What floating point allows.
+LEAST_ATOL = 1e-300
 
 
 @partial(jax.jit, static_argnums=0)
@@ -154,4 +156,6 @@ def expand(problem: ef.Problem) -> tuple[Array, Array]:
     share = xp.min(atol[..., :size], axis=-1, keepdims=True) / largest
     extra = xp.where(own > 0, share * own, xp.maximum(share, FROM_ZERO) * smallest)
     extra = jax.lax.stop_gradient(extra) if xp is jnp else extra
-    return xp.concatenate([y0, stages], -1), xp.concatenate([atol, xp.maximum(extra, 1e-300)], -1)
+    return xp.concatenate([y0, stages], -1), xp.concatenate(
+        [atol, xp.maximum(extra, LEAST_ATOL)], -1
+    )

@@ -3,6 +3,8 @@
 Compiled code cannot call a user's history, which may be any Python function. It reads this table
 instead, whose pieces are halved until each polynomial has converged. A new history is then new
 numbers and compiles nothing.
+
+Trefethen, Approximation Theory and Approximation Practice (2013).
 """
 
 from __future__ import annotations
@@ -35,6 +37,8 @@ JUMP = 1e-7
 # The outer nodes are the ends of the piece, so that a jump has no gap to hide in.
 _NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1))
+# Near t = 0, where rounding sets no limit.
+_LEAST_RESOLUTION = 1e-290
 
 
 class Table(NamedTuple):
@@ -100,7 +104,7 @@ def _refine(function: Callable[[np.ndarray], np.ndarray], edges: Array, toleranc
 
 def resolution(first: Array, last: Array) -> Array:
     """The distance within which two times of this range count as one: a few roundings."""
-    return 4 * np.finfo(float).eps * (abs(first) + abs(last)) + 1e-290
+    return 4 * np.finfo(float).eps * (abs(first) + abs(last)) + _LEAST_RESOLUTION
 
 
 def jumps(table: Table) -> np.ndarray:
