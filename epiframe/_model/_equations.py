@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._declare import Flow, Output, Rate
@@ -41,7 +42,9 @@ class Equations:
     def _layout(self, kind: str, fields: Iterable[Field]) -> Layout:
         return Layout(kind, list(fields), self.definition.coords)
 
-    def scope(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> tuple[Any, Any, Any]:
+    def scope(
+        self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: Any = None
+    ) -> tuple[Any, Any, Any]:
         """The `(t, y, p)` of a user's function."""
         values = self.states.unpack(y)
         if delayed is not None:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from epiframe._model._tracing import Frozen
 from epiframe._numerics._programs import Equation, Program, bind, called, interpret
@@ -53,7 +54,7 @@ def from_inside(frozen: Frozen, lower: np.ndarray, upper: np.ndarray) -> Callabl
     return lambda *arguments: function(*(jnp.asarray(x, np.float64) for x in arguments))
 
 
-def _nudged(y: Any, lower: Any, upper: Any) -> Any:
+def _nudged(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
     for bound, inward in ((lower, 1), (upper, -1)):
         edge = np.where(np.isfinite(bound), bound, 0)
         depth = inward * (y - edge)

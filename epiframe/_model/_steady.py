@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,12 @@ class Steady:
         """For each element of the delays, its number of stages; 0 for a fixed lag."""
         return np.array([stages or 0 for stages in self.system.stages], int)[self.owners]
 
-    def lags(self, theta: Any) -> tuple[jax.Array, jax.Array]:
+    def lags(self, theta: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """The mean and the decay of each element of the delays."""
         means, decays = self.system.lags(theta)
         return means[self.owners], decays
 
-    def transfer(self, theta: Any, rate: Any = 0.0) -> jax.Array:
+    def transfer(self, theta: ArrayLike, rate: ArrayLike = 0.0) -> jax.Array:
         """What each delay does to a source `exp(rate * t)`; at rate 0, the share that survives."""
         means, decays = self.lags(theta)
         stages = self.stages
@@ -38,37 +39,37 @@ class Steady:
         chain = stages * jnp.log1p(jnp.where(stages > 0, exponent, 0) / np.maximum(stages, 1))
         return jnp.exp(-jnp.where(stages > 0, chain, exponent))
 
-    def holding(self, theta: Any) -> jax.Array:
+    def holding(self, theta: ArrayLike) -> jax.Array:
         """What each delay has in transit, that will come out, for a constant source of 1."""
         return -jax.jvp(lambda rate: self.transfer(theta, rate), (0.0,), (1.0,))[1]
 
-    def delayed(self, y: Any, theta: Any) -> Any:
+    def delayed(self, y: ArrayLike, theta: ArrayLike) -> Any:
         """The delayed values on the constant path `y`."""
         if not self.system.delays.size:
             return np.zeros(0)
         return self.transfer(theta) * self.system.sources(0.0, y, theta)
 
-    def rates(self, y: Any, theta: Any) -> jax.Array:
+    def rates(self, y: ArrayLike, theta: ArrayLike) -> jax.Array:
         """Zero exactly at an equilibrium."""
         return self.system.rhs(0.0, y, theta, self.delayed(y, theta))
 
-    def contents(self, y: Any, theta: Any) -> Any:
+    def contents(self, y: ArrayLike, theta: ArrayLike) -> Any:
         """The states, followed by what each delay has in transit on the constant path `y`."""
         if not self.system.delays.size:
             return y
         return jnp.concatenate([y, self.holding(theta) * self.system.sources(0.0, y, theta)])
 
-    def changes(self, t: Any, now: Any, past: Any, theta: Any) -> jax.Array:
+    def changes(self, t: ArrayLike, now: ArrayLike, past: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The rates of `contents` at the state `now`, after an endless past in the state `past`."""
         delayed = self.delayed(past, theta)
         rates = self.system.rhs(t, now, theta, delayed)
         return jnp.concatenate([rates, self.delayed(now, theta) - delayed])
 
-    def outputs(self, y: Any, theta: Any) -> jax.Array:
+    def outputs(self, y: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The outputs on the constant path `y`."""
         return self.system.output_values(0.0, y, theta, self.delayed(y, theta))
 
-    def linear(self, y: Any, theta: Any, rates: Any = None) -> tuple[Any, Any, Any]:
+    def linear(self, y: ArrayLike, theta: ArrayLike, rates: Any = None) -> tuple[Any, Any, Any]:
         """`(A, B, C)`: small changes obey `x' = A x + B delay(C x)`.
 
         `rates` is another function in the form of `system.rhs` to linearise in its place.
@@ -77,7 +78,7 @@ class Steady:
         delayed = self.delayed(y, theta)
         rates = rates or system.rhs
         if not system.delays.size:
-            empty = np.zeros((0, len(y)))
+            empty = np.zeros((0, system.states.size))
             return jax.jacfwd(lambda y: rates(0.0, y, theta))(y), empty.T, empty
         present, past = jax.jacfwd(rates, (1, 3))(0.0, y, theta, delayed)
         return present, past, jax.jacfwd(system.sources, 1)(0.0, y, theta)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._declare import Rate
@@ -100,40 +101,49 @@ class System:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, System) and self._key == other._key)
 
-    def rhs(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+    def rhs(
+        self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None
+    ) -> jax.Array:
         """The rate of change of each state. A delay model also needs its `delayed` values."""
         return self._rhs(t, y, theta, self._delayed(delayed))
 
-    def flow_rates(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+    def flow_rates(
+        self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None
+    ) -> jax.Array:
         """The rates of the named flows."""
         return self._programs.flow_rates(t, y, theta, self._delayed(delayed))
 
-    def new_infections(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+    def new_infections(
+        self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None
+    ) -> jax.Array:
         """The part of each state's rate that is new infection."""
         return self._new_infections(t, y, theta, self._delayed(delayed))
 
-    def output_values(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+    def output_values(
+        self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None
+    ) -> jax.Array:
         """The outputs, followed by the parameters that vary in time."""
         return self._programs.outputs(t, y, theta, self._delayed(delayed))
 
-    def sources(self, t: Any, y: Any, theta: Any) -> jax.Array:
+    def sources(self, t: ArrayLike, y: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The present value of what each delay delays."""
         return self._sources(t, y, theta)
 
-    def lags(self, theta: Any) -> tuple[jax.Array, jax.Array]:
+    def lags(self, theta: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """The mean of each delay, and the decay of each element of each delay."""
         return self._programs.lags(theta)
 
-    def jumps(self, theta: Any) -> jax.Array:
+    def jumps(self, theta: ArrayLike) -> jax.Array:
         """The times, in no order, of `Model(jumps=)` and of the schedules' keys."""
         declared = jnp.asarray(self._equations.definition.jumps, float)
         return jnp.concatenate([declared, *self._equations.rules.knots(theta)])
 
-    def next_jump(self, after: Any, end: Any, theta: Any) -> jax.Array:
+    def next_jump(self, after: ArrayLike, end: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The first time past `after` at which the rates jump or bend; `inf` if none before `end`.
 
         It is one of `jumps`, or where a switch on the time falls, or the middle of a pulse.
         """
+        after, theta = map(jnp.asarray, (after, theta))
         known = self.jumps(theta)
         first = jnp.min(jnp.where(known > beside(after, 1), known, jnp.inf), initial=jnp.inf)
         if self.autonomous or (switches := self.structure._switch_times) is None:
@@ -141,7 +151,9 @@ class System:
         found = switches.first(after, jnp.minimum(first, end), theta)
         return jnp.where(found < first, found, first)
 
-    def jump_table(self, start: Any, end: Any, theta: Any, length: int) -> jax.Array:
+    def jump_table(
+        self, start: ArrayLike, end: ArrayLike, theta: ArrayLike, length: int
+    ) -> jax.Array:
         """`jumps`, then up to `length` times of switches between `start` and `end`, then `inf`.
 
         The last entry is finite only if there are more.
@@ -149,8 +161,10 @@ class System:
         if self.autonomous or (switches := self.structure._switch_times) is None:
             return jnp.append(self.jumps(theta), jnp.inf)
 
+        limits = jnp.asarray(end), jnp.asarray(theta)
+
         def following(t: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            t = jax.lax.cond(t < end, lambda: switches.first(t, end, theta), lambda: t + jnp.inf)
+            t = jax.lax.cond(t < end, lambda: switches.first(t, *limits), lambda: t + jnp.inf)
             return t, t
 
         times = jax.lax.scan(following, jnp.asarray(start, float), length=length + 1)[1]
@@ -207,7 +221,7 @@ class System:
         is_start = isinstance(key, str) and key.startswith(_INITIAL)
         return key in self.params or (is_start and key.removeprefix(_INITIAL) in self.states)
 
-    def _delayed(self, delayed: Any) -> Any:
+    def _delayed(self, delayed: ArrayLike | None) -> Any:
         if delayed is None:
             self.require_ordinary("This solver or analysis")
             return np.zeros(0)
@@ -266,7 +280,9 @@ class System:
             )
 
 
-def _jump_table(system: System, length: int, start: Any, end: Any, theta: Any) -> jax.Array:
+def _jump_table(
+    system: System, length: int, start: ArrayLike, end: ArrayLike, theta: ArrayLike
+) -> jax.Array:
     return system.jump_table(start, end, theta, length)
 
 
@@ -281,7 +297,9 @@ class _Function:
         self._system = system
         self._frozen = frozen
 
-    def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+    def __call__(
+        self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None
+    ) -> jax.Array:
         return self._frozen(t, y, theta, self._system._delayed(delayed))
 
     def __hash__(self) -> int:

@@ -7,7 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def chain_rates(stages: Any, source: Any, rate: Any, decay: Any) -> Any:
+def chain_rates(
+    stages: jax.Array | np.ndarray,
+    source: jax.Array | np.ndarray,
+    rate: jax.Array | np.ndarray,
+    decay: jax.Array | np.ndarray,
+) -> Any:
     """The rates of the stages of an Erlang delay, which lie along the first axis.
 
     `source` feeds the first, each passes to the next at `rate`, and all are lost at `decay`. The

@@ -163,11 +163,13 @@ def _single(function: Callable[..., Any], static: Any, shared: Any, run: Any) ->
 
 
 @partial(compile_loop, static_argnums=(0, 1))
-def _chunk(function: Callable[..., Any], static: Any, shared: Any, runs: Any, rows: Any) -> Any:
+def _chunk(
+    function: Callable[..., Any], static: Any, shared: Any, runs: Any, rows: jax.Array
+) -> Any:
     # Jitted so that the shapes and the loop share one trace.
     run = jax.jit(lambda k: function(*static, *shared, *(x[k] for x in runs)))
 
-    def store(k: Any, results: Any) -> Any:
+    def store(k: jax.Array, results: Any) -> Any:
         return jax.tree.map(
             lambda stack, row: jax.lax.dynamic_update_index_in_dim(stack, row, k, 0),
             results,

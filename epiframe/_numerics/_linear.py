@@ -13,7 +13,7 @@ _LARGEST_BY_HAND = 24
 _CANCELLED = 1e-14
 
 
-def factorised(matrix: Any) -> Callable[[jax.Array], jax.Array]:
+def factorised(matrix: jax.Array | np.ndarray) -> Callable[[jax.Array], jax.Array]:
     """A function that solves systems with this matrix, for one that serves many times."""
     if len(matrix) <= _LARGEST_BY_HAND:
         inverse = solve_linear(matrix, np.eye(len(matrix)))
@@ -22,7 +22,7 @@ def factorised(matrix: Any) -> Callable[[jax.Array], jax.Array]:
     return lambda right: jax.scipy.linalg.lu_solve(factors, right)
 
 
-def solve_linear(matrix: Any, right: Any) -> jax.Array:
+def solve_linear(matrix: jax.Array | np.ndarray, right: jax.Array | np.ndarray) -> jax.Array:
     """Solve `matrix @ x = right`, for a vector or a matrix. A singular system gives inf or NaN.
 
     Gauss–Jordan elimination with partial pivoting.
@@ -34,7 +34,7 @@ def solve_linear(matrix: Any, right: Any) -> jax.Array:
         return jnp.asarray(right)
     rows = jnp.arange(size)
 
-    def eliminate(k: Any, table: Any) -> Any:
+    def eliminate(k: jax.Array, table: jax.Array) -> Any:
         column = table[:, k]
         best = jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1))
         pivot = table[best] / column[best]

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from epiframe._numerics._programs import Equation, bind, called, interpret
 
@@ -26,7 +27,7 @@ _SUMS = frozenset(
 _Sized = tuple[Any, Any]
 
 
-def term_sizes(function: Callable[[Any], Any], y: Any) -> jax.Array:
+def term_sizes(function: Callable[[Any], Any], y: ArrayLike) -> jax.Array:
     """For each element of `function(y)`, the total size of the terms that make it up."""
     ((_, size),) = interpret(jax.make_jaxpr(function)(y), [_sized(y)], _sized, _step)
     return jnp.where(jnp.isfinite(size), size, 0)

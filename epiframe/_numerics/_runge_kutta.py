@@ -89,7 +89,7 @@ def explicit_step(
     )
 
 
-def _combined(weights: Any, slopes: Any) -> Array:
+def _combined(weights: Array | np.ndarray, slopes: Any) -> Array:
     """`weights @ slopes`, spelt out so that it fuses with the operations around it."""
     if not isinstance(slopes, list):
         return jnp.sum(weights[:, None] * slopes, axis=0)

@@ -29,7 +29,7 @@ _SHORTEST_ENCLOSED = 2.0**-17
 _Range = tuple[Any, ...]
 
 
-def beside(t: Any, side: int) -> Any:
+def beside(t: Array, side: int) -> Any:
     """Just before (`side` -1) or after (1) the time `t` of a jump: safely on that side of it."""
     return t + side * (_ROUNDINGS * _EPS * abs(t) + _TINY)
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe._errors import ComputeError, PluginError
 from epiframe._model._features import handled
@@ -32,7 +33,9 @@ class _Rates:
         counts = {None: 0, "flows": self.system.flows.size, "infections": infected}
         return self.system.states.size + counts[self.totals]
 
-    def __call__(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> jax.Array:
+    def __call__(
+        self, t: jax.Array, y: jax.Array, theta: jax.Array, delayed: Any = None
+    ) -> jax.Array:
         arguments = t, y[: self.system.states.size], theta, delayed
         rates = [self.system.rhs(*arguments)]
         if self.totals == "flows":
@@ -45,7 +48,9 @@ class _Rates:
 
 
 @partial(jax.jit, static_argnums=0)
-def _evaluate(rates: _Rates, t: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
+def _evaluate(
+    rates: _Rates, t: jax.Array, y: jax.Array, theta: jax.Array, delayed: jax.Array
+) -> jax.Array:
     return rates(t, y, theta, delayed)
 
 
@@ -97,7 +102,7 @@ class Problem:
         )
         return jumps[(jumps > self.times[0]) & (jumps < self.times[-1])]
 
-    def rhs(self, t: Any, y: Any, delayed: Any = None) -> jax.Array:
+    def rhs(self, t: ArrayLike, y: ArrayLike, delayed: Any = None) -> jax.Array:
         """The compiled rates of one run."""
         return _evaluate(self.rates, t, y, self.theta, delayed)
 

@@ -17,7 +17,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
-from numpy.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._model import Model
@@ -153,7 +152,7 @@ def _uniform(name: str, count: int) -> np.ndarray:
 
 
 def _functions(
-    system: System, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike
+    system: System, t: jax.Array, y: jax.Array, theta: jax.Array, delayed: jax.Array
 ) -> tuple[Any, ...]:
     of_all = system.rhs, system.new_infections, system.flow_rates, system.output_values
     found = [function(t, y, theta, delayed) for function in of_all]

@@ -66,7 +66,7 @@ class Equations:
         """The number of states, with the stages of chains after the model's own."""
         return self.steady.system.states.size + sum(max(s, 0) for s in self.stages)
 
-    def _chains(self, theta: Any, constants: Constants) -> list[tuple[int, slice, Any, Any]]:
+    def _chains(self, theta: jax.Array, constants: Constants) -> list[tuple[int, slice, Any, Any]]:
         """For each chain: its element, and its stages' places, rate and surviving share."""
         means, decays = self.steady.lags(theta)
         chains = []
@@ -78,7 +78,7 @@ class Equations:
                 first += count
         return chains
 
-    def _delayed(self, state: Any, pasts: Any, theta: Any, constants: Constants) -> Any:
+    def _delayed(self, state: jax.Array, pasts: Any, theta: jax.Array, constants: Constants) -> Any:
         system = self.steady.system
         if not self.stages:
             return np.zeros(0)
@@ -114,7 +114,7 @@ class Equations:
             rows.append(system.lags(theta)[0][np.array(self.lagged)])
         return jnp.concatenate(rows)
 
-    def _weights(self, theta: Any, constants: Constants) -> Any:
+    def _weights(self, theta: jax.Array, constants: Constants) -> Any:
         """The totals' weights, refitted to the rates so that JAX can differentiate them."""
         if not self.moving_weights:
             return constants.weights
@@ -129,14 +129,16 @@ class Equations:
         return constants.weights.at[rows[:, None], others].set(fitted.T / sizes)
 
 
-def _with_free(constants: Constants, values: Any) -> Any:
+def _with_free(constants: Constants, values: jax.Array) -> Any:
     theta = constants.theta
     for k in range(len(values)):
         theta = jnp.where(np.arange(len(theta)) == constants.free[k], values[k], theta)
     return theta
 
 
-def at_rest(equations: Equations, constants: Constants, y: Any, values: Any) -> jax.Array:
+def at_rest(
+    equations: Equations, constants: Constants, y: jax.Array, values: jax.Array
+) -> jax.Array:
     """The model's state `y`, with the stages that it fills if it lasts for ever."""
     theta = _with_free(constants, values)
     sources = equations.steady.system.sources(0.0, y, theta)
@@ -147,7 +149,9 @@ def at_rest(equations: Equations, constants: Constants, y: Any, values: Any) -> 
     return jnp.concatenate([y, *stages])
 
 
-def outputs(equations: Equations, constants: Constants, state: Any, values: Any) -> jax.Array:
+def outputs(
+    equations: Equations, constants: Constants, state: jax.Array, values: jax.Array
+) -> jax.Array:
     """The model's outputs at a state with its stages. Any fixed lag sees the same state."""
     theta = _with_free(constants, values)
     system = equations.steady.system

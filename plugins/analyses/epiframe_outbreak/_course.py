@@ -117,7 +117,7 @@ def follow(
     return course, reason
 
 
-def _time_scales(system: ef.System, y: Any, theta: Any) -> tuple[Any, Any]:
+def _time_scales(system: ef.System, y: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
     """The fastest rate at the start, and the last time at which something is known to change."""
     y = y[: system.states.size]
     jacobian = jax.jacfwd(lambda y: system.rhs(0.0, y, theta, system.sources(0.0, y, theta)))(y)
@@ -125,7 +125,9 @@ def _time_scales(system: ef.System, y: Any, theta: Any) -> tuple[Any, Any]:
     return fastest, system.jumps(theta).max(initial=0) + 2 * system.lags(theta)[0].max(initial=0)
 
 
-def _last_change(system: ef.System, y: Any, theta: Any, first_horizon: Any) -> Any:
+def _last_change(
+    system: ef.System, y: jax.Array, theta: jax.Array, first_horizon: jax.Array
+) -> Any:
     """When rates that read `t` stop changing; 0 if they go on for ever, as seasons do."""
     y = y[: system.states.size]
     times = first_horizon * _PROBES

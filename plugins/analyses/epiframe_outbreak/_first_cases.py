@@ -66,7 +66,7 @@ def _pulsed(source: Any, places: np.ndarray, names: list[str]) -> Callable[..., 
     return pulsed
 
 
-def _slopes(steady: Steady, theta: Any, scale: Any) -> tuple[jax.Array, ...]:
+def _slopes(steady: Steady, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
     """Those of the rates and the sources at a state with nothing special about it, and the lags."""
     states = steady.system.states
     y = jnp.clip(scale * (0.1 + 0.2 * scatter(1, states.size)[0]), states.lower, states.upper)

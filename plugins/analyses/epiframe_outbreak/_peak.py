@@ -1,7 +1,6 @@
 """The highest point of sampled paths, placed as a root of the rate of change."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -40,12 +39,20 @@ def locate(
     return peak, time
 
 
-def _slopes(problem: ef.Problem, times: Any, y: Any, delayed: Any, weights: Any) -> np.ndarray:
+def _slopes(
+    problem: ef.Problem,
+    times: jax.Array | np.ndarray,
+    y: jax.Array | np.ndarray,
+    delayed: jax.Array | np.ndarray,
+    weights: jax.Array | np.ndarray,
+) -> np.ndarray:
     runs = [times, y[..., : len(weights)], problem.theta, delayed]
     return map_runs(_rates, [problem.system], [], runs, always=True) @ weights
 
 
-def _rates(system: ef.System, times: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
+def _rates(
+    system: ef.System, times: jax.Array, y: jax.Array, theta: jax.Array, delayed: jax.Array
+) -> jax.Array:
     return jax.vmap(system.rhs, (0, 0, None, 0))(times, y, theta, delayed)
 
 

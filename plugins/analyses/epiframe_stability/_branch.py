@@ -66,7 +66,12 @@ def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndar
 
 
 def _with_state(
-    function: Callable[..., Any], steady: Steady, y: Any, theta: Any, scale: Any, *rest: Any
+    function: Callable[..., Any],
+    steady: Steady,
+    y: jax.Array,
+    theta: jax.Array,
+    scale: jax.Array,
+    *rest: Any,
 ) -> Any:
     (start, drift, pinned) = rest[:3]
     part = Slice(*rest[3:6])

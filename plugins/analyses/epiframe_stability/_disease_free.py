@@ -7,6 +7,7 @@ infected are returned to the states that infection draws from.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -105,7 +106,9 @@ def _rank(steady: Steady, region: Region, roots: Roots) -> np.ndarray:
     return np.select([*tests, neutral], [_INFECTED, _GROWING, _OSCILLATING, _NEUTRALLY], _STABLE)
 
 
-def _healthy_part(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Linear, Any]:
+def _healthy_part(
+    steady: Steady, y: jax.Array, theta: jax.Array, scale: jax.Array
+) -> tuple[Linear, Any]:
     infected = steady.system.infected
     (present, past, source, *lags) = linear(steady, y, theta)
     keep = np.flatnonzero(~infected)

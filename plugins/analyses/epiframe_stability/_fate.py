@@ -7,6 +7,7 @@ has none, and yet its shares may settle, and R0 with them.
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -93,5 +94,5 @@ def _solve(problem: ef.Problem) -> tuple[np.ndarray, np.ndarray]:
     return ef.Batch.retry(problem, ef.Batch.solvers(problem), attempt) == ef.Solution.OK, path
 
 
-def _pace(steady: Steady, y: Any, theta: Any, scale: Any) -> Any:
+def _pace(steady: Steady, y: jax.Array, theta: jax.Array, scale: jax.Array) -> Any:
     return jnp.max(jnp.where(counters(steady), 0, abs(steady.rates(y, theta)) / (abs(y) + scale)))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe.numerics import Steady, map_runs
 
@@ -44,7 +45,7 @@ class Slice(NamedTuple):
         return Slice(*(part[rows] for part in self))
 
 
-def residual(steady: Steady, y: Any, theta: Any, part: Slice) -> jax.Array:
+def residual(steady: Steady, y: ArrayLike, theta: ArrayLike, part: Slice) -> jax.Array:
     """Zero at an equilibrium on the slice; its Jacobian is regular at an isolated one."""
     total = jnp.sum(part.weights * steady.contents(y, theta), axis=1)
     rates = steady.rates(y, theta)
@@ -52,7 +53,12 @@ def residual(steady: Steady, y: Any, theta: Any, part: Slice) -> jax.Array:
     return jnp.where(part.replaced & ~jnp.isnan(rates), total - part.totals, rates)
 
 
-def sampled_rates(steady: Steady, theta: Any, scale: Any, pinned: Any) -> jax.Array:
+def sampled_rates(
+    steady: Steady,
+    theta: jax.Array | np.ndarray,
+    scale: jax.Array | np.ndarray,
+    pinned: jax.Array | np.ndarray,
+) -> jax.Array:
     """The rates of `contents`, at states scattered round `scale` and with the `pinned` ones 0."""
     system = steady.system
     random = np.random.default_rng(0)
@@ -199,7 +205,9 @@ def through(part: Slice, steady: Steady, theta: np.ndarray, y: np.ndarray) -> Sl
     return part._replace(totals=np.where(part.weights, part.weights * y[:, None], 0).sum(-1))
 
 
-def moving_slice(steady: Steady, theta: Any, part: Slice, scale: Any, pinned: Any) -> Any:
+def moving_slice(
+    steady: Steady, theta: jax.Array, part: Slice, scale: jax.Array, pinned: jax.Array
+) -> Any:
     """The weights of `part`, found at `theta`, as a function of it that JAX can differentiate once.
 
     They move so that the sampled rates stay orthogonal to them, with the pivots' weights fixed.
@@ -213,7 +221,7 @@ def moving_slice(steady: Steady, theta: Any, part: Slice, scale: Any, pinned: An
     )
 
 
-def _sample(steady: Steady, pinned: Any, theta: Any, scale: Any) -> jax.Array:
+def _sample(steady: Steady, pinned: jax.Array, theta: jax.Array, scale: jax.Array) -> jax.Array:
     return sampled_rates(steady, theta, scale, pinned)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +18,7 @@ from epiframe_stability._spectrum import linear
 _AT_REST = 1e-4
 
 
-def linearise(model: ef.Model, at: Any) -> ef.Model:
+def linearise(model: ef.Model, at: jax.Array) -> ef.Model:
     """The model `y' = J·(y - at)`, in the same states and with the same start and delays.
 
     Args:
@@ -39,7 +40,7 @@ def linearise(model: ef.Model, at: Any) -> ef.Model:
         linear, [steady], [], [point, batch.theta]
     ).take(0)
 
-    def flat(y: Any, layout: Any) -> Any:
+    def flat(y: jax.Array, layout: Any) -> Any:
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(y[field.name]) for field in layout)])
 
     def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:

@@ -57,8 +57,8 @@ def lyapunov(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _along_flow(system: ef.System, candidate: Any, states: Any, theta: Any) -> Any:
-    def derivative(y: Any) -> Any:
+def _along_flow(system: ef.System, candidate: Any, states: Any, theta: jax.Array) -> Any:
+    def derivative(y: jax.Array) -> Any:
         slopes = jnp.ones(()), system.rhs(0.0, y, theta)
         return jax.jvp(lambda t, y: candidate(t, y, theta), (jnp.zeros(()), y), slopes)[1]
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe.numerics import Steady, map_runs
 from epiframe_stability._returns import generic_state
@@ -52,7 +53,7 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
 
         return jax.vmap(change, out_axes=1)(np.eye(len(y))[infected])[infected]
 
-    def through_delays(y: Any, rates: Any = rest) -> Any:
+    def through_delays(y: ArrayLike, rates: Any = rest) -> Any:
         """The delayed terms of the Jacobian, and their slope by the growth rate."""
         shares = jnp.stack([steady.transfer(theta), -steady.holding(theta)])
         _, past, source = steady.linear(y, theta, rates)
@@ -80,7 +81,9 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
     return jnp.where(idle, new_slope, new), jnp.where(idle, slope, transitions)
 
 
-def _split_and_check(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[Any, Any, Any]:
+def _split_and_check(
+    steady: Steady, y: jax.Array, theta: jax.Array, scale: jax.Array
+) -> tuple[Any, Any, Any]:
     infected = steady.system.infected
     pull = jnp.abs(jax.jacfwd(steady.rates)(y, theta)[np.flatnonzero(infected)]) * scale
     feeds = pull > _ROUND_OFF * pull.sum(axis=1, keepdims=True)

@@ -39,7 +39,9 @@ def check_rest(steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarr
     return Rest(np.where(endless, np.nan, y), ~(moving & ~aside).any(axis=1), residual)
 
 
-def _rates_and_noise(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, jax.Array]:
+def _rates_and_noise(
+    steady: Steady, y: jax.Array, theta: jax.Array, scale: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     rates = jax.jit(lambda y: steady.rates(y, theta))
     slopes = jnp.nan_to_num(abs(jax.jacfwd(rates)(y)), posinf=0)
     # Where the slopes vanish too, as at a cusp, such an error shows in the second order.

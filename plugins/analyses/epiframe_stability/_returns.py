@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe.numerics import Steady, map_runs, scatter
 from epiframe_stability._invariants import Slice, counters
@@ -146,14 +147,14 @@ def _shedding(steady: Steady, graph: _Graph, loose: np.ndarray) -> tuple[np.ndar
     return found[0], found[1]
 
 
-def generic_state(steady: Steady, scale: Any, seed: int = 0) -> jax.Array:
+def generic_state(steady: Steady, scale: ArrayLike, seed: int = 0) -> jax.Array:
     """A state with nothing special about it, at which no term of the rates vanishes by chance."""
     states = steady.system.states
     shares = 0.1 + 0.2 * scatter(1, states.size, seed)[0]
     return jnp.clip(shares * scale, states.lower, states.upper)
 
 
-def _infection_graph(steady: Steady, theta: Any, scale: Any) -> _Graph:
+def _infection_graph(steady: Steady, theta: jax.Array, scale: jax.Array) -> _Graph:
     system = steady.system
     infected = system.infected
     y = generic_state(steady, scale)
@@ -162,7 +163,7 @@ def _infection_graph(steady: Steady, theta: Any, scale: Any) -> _Graph:
     contact = jnp.where(abs(present - absent) > _ROUND_OFF * abs(absent), present - absent, 0)
     depleted = ~infected & (jnp.diag(contact) < 0)
 
-    def incidence(y: Any) -> Any:
+    def incidence(y: jax.Array) -> Any:
         return system.new_infections(0.0, y, theta, steady.delayed(y, theta)) > 0
 
     alone = jnp.where(depleted & ~np.eye(len(y), dtype=bool), 0, y)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from epiframe.numerics import Steady, chain_rates
 from epiframe_stability._invariants import Slice
@@ -23,7 +24,7 @@ class Linear(NamedTuple):
         return jax.tree.map(lambda array: array[rows], self)
 
 
-def linear(steady: Steady, y: Any, theta: Any) -> Linear:
+def linear(steady: Steady, y: ArrayLike, theta: ArrayLike) -> Linear:
     """The linearisation at one state. Traceable; batch it with `map_runs`."""
     return Linear(*steady.linear(y, theta), *steady.lags(theta))
 

@@ -172,7 +172,7 @@ def _coefficients(
     _, past, source = steady.linear(y, theta)
     v /= v @ (w + past @ (steady.holding(theta) * (source @ w)))
 
-    def slope(y: Any, theta: Any) -> Any:
+    def slope(y: jax.Array, theta: jax.Array) -> Any:
         return jax.jvp(lambda y: steady.rates(y, theta), (y,), (w,))[1]
 
     terms = v[:, None] * jax.jacfwd(slope)(y, theta) * w

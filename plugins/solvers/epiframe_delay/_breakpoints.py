@@ -43,9 +43,9 @@ def first_pointers(jumps: Array, sums: Array, start: Array) -> Array:
 def passed(pointers: Array, breakpoints: Array, first: Array, t: Array, lags: int) -> Array:
     """The pointers after landing on the `first` of `breakpoints`, at time `t`.
 
-    The rates jump at a breakpoint through no lag or one. Where such breakpoints coincide they are passed
-    one at a time, by steps of length zero, because each moves differently when a lag changes and
-    the derivative needs them all. Deeper breakpoints are passed together.
+    The rates jump at a breakpoint through no lag or one. Where such breakpoints coincide they are
+    passed one at a time, by steps of length zero, because each moves differently when a lag changes
+    and the derivative needs them all. Deeper ones are passed together.
     """
     index = np.arange(len(pointers))
     return pointers + ((index == first) | ((index > lags) & (breakpoints <= t)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 import epiframe as ef
 from epiframe.numerics import Switching
@@ -73,7 +74,7 @@ def _solve(
         inside = jnp.where(jumps < times[-1], jumps, times[-1] + span)
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(inside))
 
-    def field(t: Any, y: Array, theta: Array) -> Array:
+    def field(t: ArrayLike, y: Array, theta: Array) -> Array:
         return rates(t, y, theta)
 
     solver: Any = diffrax.Tsit5()

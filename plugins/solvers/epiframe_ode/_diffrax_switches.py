@@ -8,6 +8,7 @@ import equinox
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from epiframe.numerics import Switching
 
@@ -29,7 +30,7 @@ class Switched(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Array) -> Array:
+    def func(self, terms: Any, t0: ArrayLike, y0: Array, args: Array) -> Array:
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Array) -> Any:

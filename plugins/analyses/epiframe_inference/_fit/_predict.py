@@ -125,14 +125,18 @@ def _start_function(model: ef.Model) -> Callable[..., Any] | None:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _start_and_slopes(function: Any, system: ef.System, theta: Any, seeds: Any) -> tuple[Any, Any]:
+def _start_and_slopes(
+    function: Any, system: ef.System, theta: jax.Array, seeds: jax.Array
+) -> tuple[Any, Any]:
     def start(theta: Any) -> Any:
         return function(0.0, jnp.zeros(system.states.size), theta, jnp.zeros(system.delays.size))
 
     return _with_slopes(start, theta, seeds[:, : len(theta)])
 
 
-def _with_slopes(function: Callable[..., Any], at: Any, seeds: Any, has_aux: bool = False) -> Any:
+def _with_slopes(
+    function: Callable[..., Any], at: jax.Array, seeds: jax.Array, has_aux: bool = False
+) -> Any:
     """A function's value, and its derivative along each of the `seeds`."""
     axes = (None, 0, None) if has_aux else (None, 0)
     return jax.vmap(lambda seed: jax.jvp(function, (at,), (seed,), has_aux), out_axes=axes)(seeds)
@@ -142,15 +146,15 @@ def _with_slopes(function: Callable[..., Any], at: Any, seeds: Any, has_aux: boo
 def _kernel(
     solver: ef.Solver,
     structure: _Structure,
-    times: Any,
+    times: jax.Array,
     controls: Any,
-    inputs: Any,
-    seeds: Any,
-    atol: Any,
+    inputs: jax.Array,
+    seeds: jax.Array,
+    atol: jax.Array,
 ) -> tuple[Any, Any]:
     rtol, max_steps, max_step, may_yield = controls
 
-    def means(inputs: Any) -> tuple[Any, Any]:
+    def means(inputs: jax.Array) -> tuple[Any, Any]:
         theta = inputs[: -len(atol)]
         y0 = inputs[-len(atol) :]
         problem = ef.Problem(
