@@ -160,7 +160,7 @@ def _functions(
 
 
 @partial(jax.jit, static_argnums=0)
-def _evaluate(system: System, *points: np.ndarray) -> tuple[Any, ...]:
+def _evaluate(system: System, *points: jax.Array) -> tuple[Any, ...]:
     return jax.vmap(partial(_functions, system))(*points)
 
 
