@@ -26,8 +26,6 @@ _INFECTED_PIVOT = 1e-3
 _TILT = 1e-3
 # As a share of a state's scale.
 _SMALLEST_SAMPLE = 1e-3
-# Keeps a divisor from 0.
-_TINY = 1e-300
 
 
 class Slice(NamedTuple):
@@ -215,10 +213,13 @@ def moving_slice(
     samples = sampled_rates(steady, theta, scale, pinned)
     fixed = jax.lax.stop_gradient(samples)
     free = jnp.where(jnp.pad(part.replaced, (0, samples.shape[1] - len(scale))), 0, fixed)
-    units = jnp.max(jnp.abs(free), axis=0).clip(_TINY)
-    return (
-        part.weights - part.weights @ (samples - fixed).T @ jnp.linalg.pinv(free / units).T / units
-    )
+    units = jnp.max(jnp.abs(free), axis=0)
+    units = jnp.where(units > 0, units, jnp.inf)
+    change = part.weights @ (samples - fixed).T @ jnp.linalg.pinv(free / units).T / units
+    # A counter that is held is no total, and has no weights to move.
+    alone = jnp.count_nonzero(part.weights, axis=1, keepdims=True) == 1
+    held = alone & counters(steady)[:, None]
+    return part.weights - jnp.where(held, 0, change)
 
 
 def _sample(steady: Steady, pinned: jax.Array, theta: jax.Array, scale: jax.Array) -> jax.Array:
