@@ -25,6 +25,7 @@ PYTHON = str(BIN / "python")
 QUICK = """
     core/test_fusion core/test_model core/test_numerics core/test_simulate core/test_storage
     core/test_structure core/test_sweep_store solvers/delay/test_steps solvers/ode/test_diffrax
+    solvers/test_switches
     analyses/bifurcation/test_cycles analyses/stability/test_guards_and_reservoirs
     analyses/viability/test_native product/test_released
 """

@@ -20,6 +20,22 @@ from epiframe._numerics._switches import (
     level,
 )
 
+_LOGIC: dict[str, Callable[..., Array]] = {
+    "not": lambda p: 1 - p,
+    "and": lambda p, q: p * q,
+    "or": lambda p, q: p + q - p * q,
+    "xor": lambda p, q: p + q - 2 * p * q,
+    "reduce_and": jnp.prod,
+    "reduce_or": lambda p, axis: 1 - jnp.prod(1 - p, axis),
+}
+# What does the same to real numbers as to whole ones and truth values.
+_LINEAR = frozenset(
+    {
+        *("add", "sub", "mul", "neg", "min", "max", "reduce_sum", "cumsum", "dot_general"),
+        *("broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "stack"),
+    }
+)
+
 
 class Evaluation(NamedTuple):
     rates: Array
@@ -64,13 +80,23 @@ class Levels:
 
     def __call__(self, cells: Array | None, resting: Array | None, *point: Array) -> Evaluation:
         """With no `cells`, nothing is locked. A switch that is `resting` on its edge is not."""
-        return self._traced(cells, resting, *point)
+        return self._traced(cells, resting, None, *point)
 
-    def _evaluate(self, cells: Array | None, resting: Array, *point: Array) -> Evaluation:
+    def mixed(self, cells: Array, resting: Array, weights: Array, *point: Array) -> Array:
+        """The rates, with each switch in the cell below for the share `weights` of the time."""
+        return self._traced(cells, resting, weights, *point).rates
+
+    def _evaluate(
+        self, cells: Array | None, resting: Array, weights: Array | None, *point: Array
+    ) -> Evaluation:
         found: dict[Expression, tuple[Array, Array, Array]] = {}
+        means: dict[Expression, Array] = {}
 
         def rule(part: Expression, x: list[Any]) -> Any:
             value = compute(part, x)
+            if means.keys() & set(part.operands) and part not in self._held:
+                mean = _mean(part, x, [means.get(operand) for operand in part.operands])
+                means.update({} if mean is None else {part: mean})
             if (leader := self._leader.get(part)) is part:
                 found[part] = _measured(part, x, value)
             if cells is None or leader is None or part not in self._held:
@@ -79,14 +105,20 @@ class Levels:
             own = slice(self._first[leader], self._first[leader] + levels.size)
             cell = cells[own].reshape(part.shape)
             on_edge = levels == (jnp.round(levels) if has_stairs(part) else 0)
-            held = _in_cell(part, x, cell if part.operands == leader.operands else -1 - cell)
-            return jnp.where(
-                resting[own].reshape(part.shape) & on_edge, value, held.astype(value.dtype)
+            held, below = (
+                _in_cell(part, x, c if part.operands == leader.operands else -1 - c).astype(
+                    value.dtype
+                )
+                for c in (cell, cell - 1)
             )
+            value = jnp.where(resting[own].reshape(part.shape) & on_edge, value, held)
+            if weights is not None:
+                means[part] = _between(value, below, weights[own].reshape(part.shape))
+            return value
 
-        rates = fold([self._result], rule, dict(zip(self._inputs, point, strict=True)))[
-            self._result
-        ]
+        known = dict(zip(self._inputs, point, strict=True))
+        rates = fold([self._result], rule, known)[self._result]
+        rates = means.get(self._result, rates)
         if self._held:
             # A branch may be undefined past its edge, as that of where(x > 0, sqrt(x), 0) is.
             rates = jnp.where(jnp.isfinite(rates), rates, self._rates(*point))
@@ -127,3 +159,36 @@ def _in_cell(part: Expression, x: list[Any], cell: Array) -> Array:
         case "remainder":
             return x[0] - x[1] * cell
     return cell
+
+
+def _between(one: Array, other: Array, share: Array) -> Array:
+    """`one` moved a share of the way to `other`. One that is undefined takes the other's value."""
+    one, other = (jnp.asarray(x, float) for x in (one, other))
+    one = jnp.where(jnp.isfinite(one), one, other)
+    other = jnp.where(jnp.isfinite(other), other, one)
+    return (1 - share) * one + share * other
+
+
+def _mean(part: Expression, x: list[Any], means: list[Array | None]) -> Array | None:
+    """An operation on the means of its operands, where a truth value is a share of the time."""
+    name = part.operation
+    a = [
+        jnp.asarray(own if mean is None else mean, float)
+        for own, mean in zip(x, means, strict=True)
+    ]
+    if name == "select_n":
+        return (
+            _between(a[1], a[2], a[0])
+            if len(a) == 3 and means[0] is not None
+            else compute(part, [x[0], *a[1:]])
+        )
+    if name == "convert_element_type":
+        return a[0]
+    if part._dtype.kind == "b" and name in _LOGIC:
+        return _LOGIC[name](
+            *a, **({"axis": part.options["axes"]} if "axes" in part.options else {})
+        )
+    if part._dtype.kind == "f" and name != "dot_general":
+        whole = [operand._dtype.kind != "f" for operand in part.operands]
+        return compute(part, [own if w else mean for own, mean, w in zip(x, a, whole, strict=True)])
+    return compute(part, a).astype(float) if name in _LINEAR else None

@@ -3,8 +3,8 @@
 A step sees each switch locked on one side, so that its rates are smooth, and the levels are then
 watched along its dense output (Park and Barton, ACM Trans. Model. Comput. Simul. 6, 1996). A step
 that passes an edge is cut short there. Where both sides lead back to an edge the path slides along
-it, at the mixture of their rates that keeps it there (Filippov, Differential Equations with
-Discontinuous Righthand Sides, 1988).
+it, with the switch at the mean value that keeps it there (Utkin, Sliding Modes in Control and
+Optimization, 1992). That is Filippov's solution wherever the rates are linear in the switch.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +25,8 @@ _EPS = float(np.finfo(float).eps)
 _ROUNDING = 32 * _EPS
 _NODES = np.linspace(0, 1, 9)
 _BISECTIONS = 44
+# For the weights of a slide. One is enough, unless the switches that are slid along interact.
+_NEWTON_STEPS = 7
 # A switch is moved onto its edge by a straight line for at most this share of a step.
 _LONGEST_SHIFT = 1e-4
 # A slide ends once the weight of one side is this far below 0.
@@ -134,24 +136,27 @@ class Switching:
         if not len(self._locked):
             return plain, none
 
+        count = len(self._locked)  # The locked switches come first.
+        on = modes.sliding[:count]
+
+        def mixed(weights: Array) -> Array:
+            every = jnp.concatenate([jnp.where(on, weights, 0), none[count:]])
+            return self._levels.mixed(modes.cells, modes.resting, every, *point)
+
+        def drift(weights: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            rates = mixed(weights)
+            found = jnp.where(on, self._speeds(modes, point, 1.0, rates)[:count], weights), rates
+            return found, found
+
+        def newton(weights: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+            (response, changes), (speeds, rates) = jax.jacfwd(drift, has_aux=True)(weights)
+            step = solve_linear(response, speeds)
+            return weights - jnp.where(jnp.isfinite(step), step, 0), (weights, rates, changes)
+
         def slide() -> tuple[Array, Array]:
-            count = len(self._locked)  # The locked switches come first.
-            lowered = modes.cells - jnp.eye(count, len(none))
-            changes = jax.vmap(lambda cells: self._levels(cells, modes.resting, *point).rates)(
-                lowered
-            )
-            on = modes.sliding[:count]
-            changes = jnp.where(on[:, None], changes - plain, 0)
-            drift = self._speeds(modes, point, 1.0, plain)[:count]
-            response = jax.vmap(lambda change: self._speeds(modes, point, 0.0, change)[:count])(
-                changes
-            )
-            matrix = jnp.where(on & on[:, None], response.T, jnp.eye(count))
-            weights = solve_linear(matrix, jnp.where(on, -drift, 0))
-            weights = jnp.where(jnp.isfinite(weights), weights, 0)
-            parts = weights[:, None] * changes
-            rates = plain + parts.sum(axis=0)
-            cancelled = abs(rates) < _ROUNDING * abs(parts).sum(axis=0)
+            steps = lax.scan(newton, jnp.where(on, 0.5, 0), length=_NEWTON_STEPS)[1]
+            weights, rates, changes = (each[-1] for each in steps)
+            cancelled = abs(rates) < _ROUNDING * abs(changes).sum(axis=1)
             return jnp.where(cancelled, 0, rates), jnp.concatenate([weights, none[count:]])
 
         return lax.cond(modes.sliding.any(), slide, lambda: (plain, none))

@@ -18,10 +18,10 @@ def infection(t, y, p):
 
 
 def final_size(number, susceptible, first):
-    left = brentq(
-        lambda s: np.log(s / susceptible) + number * (susceptible + first - s), 1e-9, susceptible
-    )
-    return susceptible - left
+    def balance(size):
+        return size + susceptible * np.expm1(-number * (size + first))
+
+    return brentq(balance, 0, susceptible, xtol=1e-20)
 
 
 def latent(stages=None):
@@ -71,9 +71,53 @@ def test_first_cases_leave_after_a_fixed_infectious_period(stages):
         infected=["I"],
         initial={"S": 0.99, "I": 0.01},
     )
-    found = outbreak(model, over={"tau": [1.3, 4]})
-    sizes = np.array([final_size(r, 0.99, 0.01) for r in (0.65, 2)])
-    np.testing.assert_allclose([found.final_size, found.R], [sizes, sizes + 0.01], rtol=1e-6)
+    for first in (0.01, 1e-7):
+        found = outbreak(model.with_initial(S=0.99, I=first), over={"tau": [1.3, 4]})
+        sizes = np.array([final_size(r, 0.99, first) for r in (0.65, 2)])
+        np.testing.assert_allclose([found.final_size, found.R], [sizes, sizes + first], rtol=1e-6)
+    if stages is None:  # Until the first cases leave, they grow at the rate beta·S.
+        assert (found.peak[0], found.peak_time[0]) == (
+            approx(1e-7 * np.exp(0.99 * 0.65)),
+            approx(1.3),
+        )
+
+
+@pytest.mark.parametrize("saturation", [0, 5])
+def test_an_outflow_may_be_put_together_from_lagged_states(saturation):
+    model = ef.Model(
+        "lagged",
+        ["S", "I"],
+        delays={"S_past": ef.Delay("S", 5), "I_past": ef.Delay("I", 5)},
+        flows=[
+            ef.Flow("S", "I", lambda t, y, p: 0.4 * y.S * y.I / (1 + saturation * y.I)),
+            ef.Flow(
+                "I", None, lambda t, y, p: 0.4 * y.S_past * y.I_past / (1 + saturation * y.I_past)
+            ),
+        ],
+        infected=["I"],
+        initial={"S": 0.99, "I": 0.01},
+    )
+    if not saturation:
+        assert outbreak(model).final_size == approx(final_size(2, 0.99, 0.01))
+        return
+    with pytest.warns(ef.EpiframeWarning) as caught:
+        outbreak(model)
+    assert "Delay the whole inflow" in str(caught[0].message)
+
+
+def test_a_lockdown_that_holds_prevalence_is_no_endemic_state():
+    flows = [
+        ef.Flow("S", "I", lambda t, y, p: jnp.where(y.I > 0.02, 0.1, 0.5) * y.S * y.I),
+        ef.Flow("I", None, lambda t, y, p: 0.2 * y.I),
+    ]
+    model = ef.Model(
+        "held", ["S", "I"], flows=flows, infected=["I"], initial={"S": 0.999, "I": 0.001}
+    )
+    found = outbreak(model)
+    left = brentq(lambda s: s - 0.4 * np.log(s) - (0.42 - 0.4 * np.log(0.4)), 1e-9, 0.4)
+    assert (found.final_size, found.peak) == (approx(0.999 - left), approx(0.02))
+    before = ef.simulate(model, [0, 0.99999 * found.peak_time.item()]).I[-1]
+    assert 0.0199 < before < 0.02 * (1 - 1e-6)
 
 
 @pytest.mark.parametrize("first", ["E", "I"])

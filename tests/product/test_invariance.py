@@ -133,7 +133,7 @@ def answers(model, param, bounds, states, pace=1.0):
         warnings.filterwarnings("ignore", ".*at the start is")
         number = ef.analyse("r0", model)
     found["r0"] = number.reproduction_number.values
-    found["elasticity"] = number.elasticity.sel(parameter=param).values
+    found["elasticities"] = 10 + number.elasticity.values  # Most are 0 but for round-off.
     edge = ef.analyse("threshold", model, param=param, bounds=bounds)
     found["threshold"], found["direction"] = edge.value.values, edge.direction.values
     with warnings.catch_warnings():

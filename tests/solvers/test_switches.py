@@ -173,3 +173,37 @@ def test_a_batch_has_its_own_switch_times_in_each_run():
         run = ef.simulate(bell, [0, 500], over={"day": [0.005, 77, 499.99]})
         wanted = 0.005 * np.pi**0.5 * (1 + erf([0.5, 9, 1]))
         np.testing.assert_allclose(run.x[:, -1] - 1, wanted, rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
+def test_groups_that_take_doses_in_order_slide_together(solver):
+    """Each group is held empty by as many doses as wane, and the last gets the rest."""
+
+    def doses(t, y, p):
+        empty = y.S <= 0
+        turn = jnp.stack([~empty[0], empty[0] & ~empty[1], empty[:2].all() & ~empty[2]])
+        return jnp.where(turn, 10, 0)
+
+    groups = ef.Model(
+        "priority",
+        dict.fromkeys("SV", ef.State(dims="age")),
+        flows=[ef.Flow("S", "V", doses), ef.Flow("V", "S", lambda t, y, p: 0.01 * y.V)],
+        coords={"age": list("abc")},
+        initial={"S": [100, 200, 1000]},
+    )
+    run = ef.simulate(groups, [0, 100], solver=solver)
+    np.testing.assert_allclose(run.V[-1], [100, 200, 1000 * (1 - np.exp(-1)) - 300], rtol=1e-7)
+
+
+def test_a_slide_in_the_source_of_a_fixed_lag_is_refused():
+    def inflow(t, y, p):
+        return jnp.where(y.x < 1, 2.0, 0.0)
+
+    lagged = ef.Model(
+        "lagged",
+        ["x", "z"],
+        rhs=lambda t, y, p: {"x": inflow(t, y, p) - 1, "z": y.past},
+        delays={"past": ef.Delay(inflow, 1)},
+    )
+    with pytest.raises(ef.ComputeError, match="slides along a switch that is in the source"):
+        ef.simulate(lagged, [0, 5], solver="steps")

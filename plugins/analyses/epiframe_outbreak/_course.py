@@ -77,8 +77,8 @@ def follow(
         )
         paths = batch.solve(part)
         solved = paths.status == "ok"
-        # Where a longer horizon cannot be reached, what the last one showed stands.
-        failed = ~solved & (most[rows] == 0)
+        # Where a longer horizon is out of the solver's reach, what the last one showed stands.
+        failed = ~solved & ((most[rows] == 0) | np.isin(paths.status, ["failed", "not_finite"]))
         course.status[rows[failed]] = paths.status[failed]
         reason = reason or (paths.reason if failed.any() else "")
         open_[rows[~solved]] = False
@@ -108,6 +108,8 @@ def follow(
         gone &= in_transit | (sick[:, -1] <= np.maximum(sick[:, half], floor))
         course.end[rows] = np.where(gone[:, None] & still, y[:, -1], np.nan)
         endemic = ~gone & (np.ptp(sick[:, half:], axis=1) < _STILL * sick[:, -1])
+        # Infection may be held steady for a while, as by a lockdown, while the hosts run out.
+        endemic &= (still | ~read)[:, : len(weights)].all(axis=1)
         endemic &= (sick[:, -1] > looser * _GONE * most[rows]) | (not in_transit)
         plateau = higher & ~passed & (np.ptp(values[:, half:], axis=1) <= _STILL * np.abs(final))
         course.peak[rows[plateau]] = top[plateau]
@@ -120,7 +122,8 @@ def follow(
 def _time_scales(system: ef.System, y: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
     """The fastest rate at the start, and the last time at which something is known to change."""
     y = y[: system.states.size]
-    jacobian = jax.jacfwd(lambda y: system.rhs(0.0, y, theta, system.sources(0.0, y, theta)))(y)
+    # The delayed terms are held, or they would cancel the present ones.
+    jacobian = jax.jacfwd(system.rhs, 1)(0.0, y, theta, system.sources(0.0, y, theta))
     fastest = jnp.sqrt(abs(jacobian * jacobian.T).max())
     return fastest, system.jumps(theta).max(initial=0) + 2 * system.lags(theta)[0].max(initial=0)
 
@@ -132,7 +135,7 @@ def _last_change(
     y = y[: system.states.size]
     times = first_horizon * _PROBES
     y = jnp.where(y == 0, _TRACE * abs(y).max(), y)
-    rates = jax.vmap(lambda t: system.rhs(t, y, theta, system.sources(t, y, theta)))(times)
+    rates = jax.vmap(lambda t: system.rhs(t, y, theta, system.sources(t, y, theta) / 2))(times)
     changes = (abs(rates - rates[-1]) > _STILL * abs(rates).max(axis=0)).any(axis=1)
     last = jnp.where(changes, times, 0).max()
     # A pulse can fall between the probes, but not between the switches, if those come to an end.

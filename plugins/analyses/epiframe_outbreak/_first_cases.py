@@ -6,7 +6,7 @@ start: the model gains a pulse in the delay's source, too short to tell from an 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,10 @@ def with_first_cases(batch: ef.Batch, problem: ef.Problem, wanted: bool) -> tupl
     model = batch.model
     system = model.system
     scale = system.structure.scales(np.nan_to_num(problem.theta), batch.y0)
-    slopes = map_runs(_slopes, [system.at_rest], [], [problem.theta, scale])
+    slopes = map_runs(_slopes, [system.at_rest], [], [problem.theta, scale, batch.y0])
     found = [
-        _pulses(system, y0, *(a[run] for a in slopes)) for run, y0 in enumerate(batch.y0 * wanted)
+        _pulses(system, y0, _Slopes(*(a[run] for a in slopes)))
+        for run, y0 in enumerate(batch.y0 * wanted)
     ]
     pulses = np.array([run for run, _ in found])
     emptied = any(marked for _, marked in found)
@@ -66,58 +67,98 @@ def _pulsed(source: Any, places: np.ndarray, names: list[str]) -> Callable[..., 
     return pulsed
 
 
-def _slopes(steady: Steady, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
-    """Those of the rates and the sources at a state with nothing special about it, and the lags."""
-    states = steady.system.states
+class _Slopes(NamedTuple):
+    """Those of one run, at a state with nothing special about it, by relative changes of that."""
+
+    present: np.ndarray
+    past: np.ndarray
+    source: np.ndarray
+    lags: np.ndarray
+    surviving: np.ndarray
+    at_start: np.ndarray
+    """`past` at the start; NaN where a pulse would change it."""
+
+
+def _slopes(steady: Steady, theta: jax.Array, scale: jax.Array, y0: jax.Array) -> tuple[Any, ...]:
+    system = steady.system
+    states = system.states
     y = jnp.clip(scale * (0.1 + 0.2 * scatter(1, states.size)[0]), states.lower, states.upper)
     present, past, source = steady.linear(y, theta)
-    return present * scale, past, source * scale, steady.lags(theta)[0], steady.transfer(theta)
+    tall = jnp.where(system.infected, scale / _WIDTH, y0)
+    at_start, in_pulse = (
+        jax.jacfwd(system.rhs, 3)(0.0, y0, theta, steady.delayed(x, theta)) for x in (y0, tall)
+    )
+    at_start = jnp.where(abs(in_pulse - at_start) <= _SAME * abs(at_start), at_start, jnp.nan)
+    lags = steady.lags(theta)[0]
+    return present * scale, past, source * scale, lags, steady.transfer(theta), at_start
 
 
-def _pulses(
-    system: ef.System,
-    y0: np.ndarray,
-    present: np.ndarray,
-    past: np.ndarray,
-    source: np.ndarray,
-    lags: np.ndarray,
-    surviving: np.ndarray,
-) -> tuple[np.ndarray, bool]:
+def _pulses(system: ef.System, y0: np.ndarray, slopes: _Slopes) -> tuple[np.ndarray, bool]:
     """The beginnings, ends and heights of one run's pulses, by age and by element of the delays.
 
     The age is 0, or else the lag through which a state is entered.
     """
+    lags = slopes.lags
     chain = system.at_rest.stages > 0
     ages = np.append(0, lags)[:, None]
     amounts = np.zeros((len(ages), len(lags)))
     emptied = False
-    for state in np.flatnonzero(system.infected):
-        # A source that reads the state and no uninfected one is its own loss, however late.
-        own_loss = (source[:, state] != 0) & ~source[:, ~system.infected].any(axis=1)
-        own_loss &= np.count_nonzero(source, axis=1) == 1
-        exits = np.flatnonzero((past[state] < 0) & (lags > 0) & source.any(axis=1) & ~own_loss)
-        emptied |= bool(len(exits))
-        if not len(exits) or not y0[state]:
+    for state in np.flatnonzero(system.infected).tolist():
+        exits = np.flatnonzero((slopes.past[state] < 0) & (lags > 0) & slopes.source.any(axis=1))
+        # What reads nothing but the state is its own loss, however late.
+        if not np.delete(slopes.source[exits], state, axis=1).any():
             continue
-        gradient = source[exits[0]]
-        by = np.argmax(np.abs(gradient) * np.where(np.arange(len(y0)) == state, _SAME, 1))
-        ratios = source[:, by] / gradient[by]
-        alike = (np.abs(source - ratios[:, None] * gradient) <= _SAME * np.abs(source)).all(axis=1)
-        entries = np.flatnonzero(alike & (past[state] > 0) & (ratios != 0))
-        gain = present[state, by] / gradient[by]
-        age = 0
-        if len(entries) == 1 and gain <= 0:
-            age = 1 + entries[0]
-            gain = past[state, entries[0]] * surviving[entries[0]] * ratios[entries[0]]
-        if gain <= 0 or not alike[exits].all() or (age and chain[[*exits, age - 1]].any()):
+        emptied = True
+        if not y0[state]:
+            continue
+        age, amount = _entry(system, slopes, state, exits)
+        if np.isnan(amount).any() or (age and chain[[*exits, age - 1]].any()):
             ef.warn(
                 f"It is not plain when the first cases in {system.states.names[state]} leave it "
-                "through its delay, so they may stay for ever. Give history=."
+                "through its delay, so they may stay for ever. Delay the whole inflow, as in "
+                "ef.Delay(incidence, lag), or give history=."
             )
             continue
-        amounts[age] += np.where(alike & (lags > ages[age]), ratios * y0[state] / gain, 0)
+        amounts[age] += np.where(lags > ages[age], amount * y0[state], 0)
     width = np.where(chain, _CHAIN_WIDTH, _WIDTH) * 2 ** np.floor(
         np.log2(np.where(lags > 0, lags, 1))
     )
     first = -ages - np.where(chain, 0, width / 2)
     return np.array([first, first + width, amounts / width]), emptied
+
+
+def _entry(
+    system: ef.System, slopes: _Slopes, state: int, exits: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """The age at which one case in `state` passed each source, and how much of each that is."""
+    present, past, source, lags, surviving, at_start = slopes
+    carriers = [k for k in exits if source[k, system.infected].any()]
+    unknown = 0, np.full(len(lags), np.nan)
+    if not carriers:
+        return unknown
+    first = carriers[0]
+    # The sources that are multiples of the first. They all get the pulse.
+    own = np.argmax(np.abs(source[first]))
+    ratios = source[:, own] / source[first, own]
+    alike = (np.abs(source - ratios[:, None] * source[first]) <= _SAME * np.abs(source)).all(axis=1)
+    ratios = np.where(alike, ratios, 0)
+    outflow = -(past[state] * surviving)[exits] @ source[exits]
+    by = np.argmax(np.abs(outflow) * (np.arange(len(outflow)) != state))
+    if not alike[carriers].all() or np.isnan(at_start[state, carriers]).any():
+        return unknown
+    if not alike[exits].all():
+        # The inflow is put together from several delays, as in beta·S(t - τ)·I(t - τ).
+        if (
+            np.ptp(lags[exits])
+            or system.at_rest.stages[exits].any()
+            or present[state, by] * outflow[by] <= 0
+        ):
+            return unknown
+        taken = -(at_start[state] * surviving * ratios)[carriers].sum()
+        return (0, ratios * outflow[by] / present[state, by] / taken) if taken > 0 else unknown
+    if (gain := present[state, by] / source[first, by]) > 0:
+        return 0, ratios / gain
+    entries = np.flatnonzero((past[state] > 0) & (ratios != 0))
+    if len(entries) != 1:
+        return unknown
+    return 1 + entries[0], ratios / (past[state] * surviving * ratios)[entries[0]]

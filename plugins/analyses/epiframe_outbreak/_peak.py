@@ -12,6 +12,8 @@ _STENCIL = 8
 # Roots of two interpolants of the rate must agree to this share of the time, or the run zooms in.
 _AGREE = 2e-8
 _ZOOMS = 3
+# Values within this share of the highest are as high.
+_FLAT = 1e-13
 
 
 def locate(
@@ -21,7 +23,9 @@ def locate(
     times = problem.times
     rows = np.arange(len(y))[:, None]
     values = y[..., : len(weights)] @ weights
-    top = values.argmax(axis=1)
+    # A switch can hold the top flat, and the peak is then where that begins.
+    held = any(switch.jumps and switch.on_state for switch in problem.system.structure.switches)
+    top = _at_top(values).argmax(axis=1) if held else values.argmax(axis=1)
     first = np.clip(top - _STENCIL // 2, 0, len(times) - _STENCIL)
     near = first[:, None] + np.arange(_STENCIL)
     slopes = _slopes(problem, times[near], y[rows, near], delayed[rows, near], weights)
@@ -33,10 +37,16 @@ def locate(
     falls = (top == 0) & (slopes[:, 0] <= 0)
     peak[falls] = values[falls, 0]
     time[falls] = times[0]
-    for row in np.flatnonzero(~falls & ~(np.abs(place - rough) <= _AGREE * (first + place))):
+    smooth = np.abs(place - rough) <= _AGREE * (first + place)
+    for row in np.flatnonzero(~falls & (held | ~smooth)):
         bracket = times[first[row] + low[row]], times[first[row] + high[row]]
         peak[row], time[row] = _zoom(problem.take([row]), *bracket, weights)
     return peak, time
+
+
+def _at_top(values: np.ndarray) -> np.ndarray:
+    top = values.max(axis=-1, keepdims=True)
+    return values >= top - _FLAT * np.abs(top)
 
 
 def _slopes(
@@ -76,12 +86,17 @@ def _root(slopes: np.ndarray, low: np.ndarray, high: np.ndarray, skip: int) -> n
 
 def _zoom(problem: ef.Problem, low: float, high: float, weights: np.ndarray) -> tuple[float, float]:
     """Narrow down the change of sign in one run, for a peak that is sharp or has a corner."""
+    flat = None
     for _ in range(_ZOOMS):
         times = np.append(problem.times[0], np.linspace(low, high, len(problem.times))[1:])
         paths = ef.Batch.solve(replace(problem, times=times))
         slopes = _slopes(problem, times[None], paths.y, paths.delayed, weights)[0]
         turn = min(np.flatnonzero(slopes[1:] > 0).max(initial=-1) + 2, len(times) - 1)
+        values = paths.y[0, 1:, : len(weights)] @ weights
+        at_top = _at_top(values)
+        flat = at_top.sum() > _STENCIL if flat is None else flat
+        turn = 1 + at_top.argmax() if flat else turn
         low = max(low, times[turn - 1])
         high = times[turn]
     jumps = [jump for jump in problem.take(0).jumps if low <= jump <= high]
-    return paths.y[0, turn, : len(weights)] @ weights, jumps[0] if jumps else (low + high) / 2
+    return values.max(), jumps[0] if jumps else (low + high) / 2

@@ -118,7 +118,9 @@ def _follow_start(model: ef.Model, invasion: Invasion, rows: np.ndarray, y0: np.
     region = free.region.take(rows)
     fate = follow(model, region.theta, returned_start(steady, region.theta, y0), region.scale)
     # What dwindles away ends at the equilibrium 0, unless its shares have an R0 of their own.
-    ended = np.where((fate.rests | (fate.size < 1))[:, None], fate.end, np.nan)
+    gone = np.where(counters(steady), fate.end, 0.0)
+    ended = np.where(fate.rests[:, None], fate.end, np.nan)
+    ended = np.where((fate.size < 1)[:, None], gone, ended)
     y = newton(steady, region, ended[:, None])[:, 0]
     shares = np.where(counters(steady), fate.end, fate.end / fate.size[:, None])
     last, earlier, rescaled = (

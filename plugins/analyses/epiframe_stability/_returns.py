@@ -111,6 +111,7 @@ def _worth(steady: Steady, graph: _Graph, totals: np.ndarray) -> tuple[np.ndarra
     by_total = (present.mT @ present == 1) & (ratio > 0)
     # A total that makes up for deaths on the way has weights near 1, which are no other units.
     by_total &= ~(alike & (ratio > 1 / _OTHER_UNITS) & (ratio < _OTHER_UNITS))
+    worth = np.where(worth > 0, worth, np.nan)
     return np.where(by_total, ratio, np.where(alike, 1.0, worth)), alike
 
 

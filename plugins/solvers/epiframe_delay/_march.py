@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import Switching, next_step_size
+from epiframe.numerics import Switching, next_step_size, scatter
 from epiframe_delay import _breakpoints, _explicit, _implicit, _reading, _ring, _table
 from epiframe_delay._equations import Equations
 from epiframe_delay._explicit import Attempt
@@ -29,8 +29,12 @@ from epiframe_delay._table import Array, pick, put
 # Beside the statuses of a Solution.
 RUNNING = -1
 RING_FULL = -2
+SOURCE_SLIDES = -3
 
 ORDER = 5
+# A source is looked at this share of the state to either side of a slide, or of this trace of one.
+ASIDE = 1e-6
+TRACE = 1e-50
 FIRST_STEP = 1e-5  # of the whole span; too small costs a few steps, too large a few rejections
 # Steps longer than a lag take several passes, which pays only if they are this much longer.
 WORTH_OVERLAP = 3.0
@@ -183,6 +187,21 @@ def _reviewed(
     )
 
 
+def _source_slides(run: Run, loop: _Loop) -> Array | bool:
+    """Whether the path slides where a fixed lag's source jumps. The ring keeps no mean of that."""
+    if not run.switching:
+        return False
+    system = run.equations.system
+    y = loop.y[: system.states.size]
+    aside = np.array([[1], [-1], [2], [-2]]) * ASIDE * (0.5 + scatter(1, len(y)))
+    sources = jax.vmap(system.sources, (None, 0, None))(
+        loop.t, y + aside * (abs(y) + TRACE), run.theta
+    )
+    # Across a jump, twice the distance brings no more change.
+    near, far = abs(sources[::2] - sources[1::2])
+    return loop.modes.sliding.any() & jnp.any((near > 0.9 * far) & (system.at_rest.stages == 0))
+
+
 def _advance(
     run: Run, settings: Settings, inputs: Inputs, sums: Array, atol: Array, loop: _Loop
 ) -> _Loop:
@@ -237,6 +256,7 @@ def _advance(
         (inputs.may_yield & slow & (stiff_run >= STIFF_RUN), ef.Solution.STIFF),
         (next_h < 4 * run.blur, ef.Solution.STALLED),
         (finished, ef.Solution.OK),
+        (accepted & _source_slides(run, loop), SOURCE_SLIDES),
     ]:
         status = jnp.where(condition, outcome, status)
     return _Loop(

@@ -13,7 +13,7 @@ import epiframe as ef
 from epiframe.numerics import compile_loop, map_runs, require_memory
 from epiframe_delay import _past, _ring, _stages, _table
 from epiframe_delay._equations import Equations, chains
-from epiframe_delay._march import RING_FULL, Inputs, Outcome, Settings, march
+from epiframe_delay._march import RING_FULL, SOURCE_SLIDES, Inputs, Outcome, Settings, march
 from epiframe_delay._past import Past
 from epiframe_delay._table import Array
 
@@ -27,6 +27,11 @@ TRACED_JUMPS = 255
 # A chunk of runs is sized to keep its results in the processor's cache.
 CHUNK_VALUES = 200_000
 LARGEST_CHUNK = 32
+
+_SLIDES = (
+    "The path slides along a switch that is in the source of a fixed lag, which this method cannot "
+    "follow. Give that Delay stages=, or replace the switch by a steep jnp.tanh."
+)
 
 _march_one = compile_loop(march, static_argnums=(0, 1))
 
@@ -66,7 +71,7 @@ class MethodOfSteps(ef.Solver):
         run = problem.theta, y0, atol, jumps
         found = _march_one(equations, settings, _inputs(problem, past), *run)
         status = jnp.where(
-            (found.status == RING_FULL) | jnp.isfinite(table[-1]), ef.Solution.FAILED, found.status
+            (found.status < 0) | jnp.isfinite(table[-1]), ef.Solution.FAILED, found.status
         )
         return _solution(problem, found._replace(status=status))
 
@@ -104,7 +109,9 @@ class MethodOfSteps(ef.Solver):
             memory = _past.record(problem.take(0), past, ring, reach)
             if chains(problem.system):
                 memory |= _stages.record(problem, found.y_stop[0])
-        return replace(_solution(problem, found), memory=memory)
+        reasons = dict.fromkeys(np.flatnonzero(found.status == SOURCE_SLIDES).tolist(), _SLIDES)
+        found.status[list(reasons)] = ef.Solution.FAILED
+        return replace(_solution(problem, found), memory=memory, reasons=reasons)
 
 
 def solve_as_batch(solver: ef.Solver, problem: ef.Problem) -> ef.Solution:

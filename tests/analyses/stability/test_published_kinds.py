@@ -287,3 +287,21 @@ def test_a_misplaced_special_point_is_flagged(monkeypatch):
     with pytest.warns(ef.EpiframeWarning, match="eigenvalues do not show"):
         diagram = continuation(ef.model("seirs"), "beta", (0.1, 0.5))
     assert not diagram.converged[diagram.bifurcation != ""].any()
+
+
+@pytest.mark.parametrize(("hosts", "number"), [(100, 0), (300, 2)])
+def test_r0_with_an_allee_effect_is_that_of_where_the_hosts_are_heading(hosts, number, recwarn):
+    def births(t, y, p):
+        n = y.S + y.I
+        return 0.2 * n * (n / 200 - 1) * (1 - n / 1000)
+
+    infection = ef.Flow("S", "I", lambda t, y, p: 0.001 * y.S * y.I)
+    model = ef.Model(
+        "allee",
+        ["S", "I"],
+        flows=[ef.Flow(None, "S", births), infection, flow("I", None, 0.5)],
+        infected=["I"],
+        initial={"S": hosts, "I": 1},
+    )
+    assert r0(model).reproduction_number == approx(number)
+    assert any("have vanished" in str(w.message) for w in recwarn) == (number == 0)
