@@ -20,7 +20,7 @@ from epiframe_delay._explicit import Attempt, Scale, combine
 from epiframe_delay._reading import Run, Step
 from epiframe_delay._table import Array
 
-NODES = (1 + legendre.legroots([0, 0, 0, -1, 1])) / 2
+NODES = (1 + legendre.legroots([0, 0, 0, -1, 1]).real) / 2
 NODES[-1] = 1.0
 _POWERS = np.arange(1, 5)
 
