@@ -150,11 +150,12 @@ def _manifold(
     centre = (saddle - corner) / width
     slopes = [flow(0, centre + _OFFSET * step) - flow(0, centre) for step in np.eye(2)]
     values, vectors = np.linalg.eig(np.nan_to_num(np.transpose(slopes)) / _OFFSET)
-    if values.real.max() <= 0 or values.real.min() >= 0:
+    values = values.real
+    if values.max() <= 0 or values.min() >= 0:
         return []
     paths = []
     for side in (1, -1):
-        path = [centre, centre + side * _OFFSET * vectors[:, values.argmax()]]
+        path = [centre, centre + side * _OFFSET * vectors[:, values.argmax()].real]
         stepper = LSODA(flow, 0, path[-1], 1e4 / values.max(), rtol=_RTOL, atol=_ATOL)
         length = 0.0
         while stepper.status == "running" and len(path) < _MOST_STEPS and length < _LONGEST:
