@@ -27,7 +27,7 @@ QUICK = """
     core/test_structure core/test_sweep_store solvers/delay/test_steps solvers/ode/test_diffrax
     solvers/test_switches
     analyses/bifurcation/test_cycles analyses/stability/test_guards_and_reservoirs
-    analyses/viability/test_native product/test_released
+    analyses/stability/test_portraits analyses/viability/test_native product/test_released
 """
 
 

@@ -136,7 +136,15 @@ def _advance(problem: Problem, here: Point, step: float, ahead: _Ahead) -> tuple
     if landed and distance < LAST_GAP:
         point = assume_point(problem, guess, here.tangent, frame)
     else:
-        point = solve_point(problem, guess, frame, normal, 2 * problem.usual_turn * step)
+        try:
+            point = solve_point(problem, guess, frame, normal, 2 * problem.usual_turn * step)
+        except Lost:
+            # The line is as exact where nothing else moves, and nearer in, rounding rules.
+            drift = guess - here.u
+            drift[index] = 0.0
+            if not (landed and distance < MIN_SPACING and frame.norm(drift) < LAST_GAP):
+                raise
+            point = assume_point(problem, guess, here.tangent, frame)
     if not landed and _tests_within_noise(point) > _tests_within_noise(here):
         # Right on a special point the tests' signs are rounding, and may contradict each other.
         point = point_on(problem, Arc(here, point), 0.9)
