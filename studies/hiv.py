@@ -5,6 +5,7 @@ R0 = 1 in the contact rate c, the vaccination rate phi and the birth rate b, and
 states that were published as unstable.
 """
 
+import warnings
 from pathlib import Path
 
 import holoviews as hv
@@ -30,7 +31,11 @@ for param, bounds, published in [
     value = threshold.value.item()
     print(f"{param:12}{value:14.6f}{published:12g}   {threshold.direction.item()}")
 
-    numbers = ef.analyse("r0", model, over={param: np.linspace(*bounds, 41)})
+    # The start is not the disease-free state, and its own number crosses 1 elsewhere. The
+    # published thresholds are those of R0.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the reproduction number at the start is")
+        numbers = ef.analyse("r0", model, over={param: np.linspace(*bounds, 41)})
     ef.save(threshold, out / f"threshold_{param}.nc")
     ef.save(numbers, out / f"r0_over_{param}.nc")
     title = f"hiv: R0 = 1 at {param} = {value:.6g}"
