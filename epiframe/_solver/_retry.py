@@ -22,7 +22,7 @@ class Ends:
     """How the latest attempt at each run ended. `problem` has the tolerances that stand."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = replace(problem, atol=np.array(problem.atol))
+        self.problem = problem
         self.status = np.full(len(problem.y0), Solution.FAILED)
         self.t_stop = np.full(len(problem.y0), np.nan)
         self.y_stop = np.full(problem.y0.shape, np.nan)
@@ -70,12 +70,14 @@ def retry(
     problem: Problem, solvers: Mapping[str, Solver], attempt: Attempt, relax: bool = True
 ) -> Ends:
     """Try each solver on the runs that are left. If `relax`, the absolute tolerances may change."""
-    ends = Ends(problem)
-    atol = ends.problem.atol
+    atol = np.array(problem.atol)
+    ends = Ends(replace(problem, atol=atol, may_yield=len(solvers) > 1))
     left = np.arange(len(atol))
     for position, (name, solver) in enumerate(solvers.items()):
-        steps = max(problem.max_steps // _IMPLICIT_COST, 1) if position else problem.max_steps
-        whole = replace(ends.problem, may_yield=position < len(solvers) - 1, max_steps=steps)
+        whole = ends.problem
+        if position:
+            steps = max(problem.max_steps // _IMPLICIT_COST, 1)
+            whole = replace(whole, may_yield=position < len(solvers) - 1, max_steps=steps)
 
         def run(rows: np.ndarray, name: str = name, whole: Problem = whole) -> None:
             if len(rows):
@@ -83,7 +85,7 @@ def retry(
                 ends.record(rows, attempt(name, solvers[name], rows, part))
 
         run(left)
-        if relax and ends.rebound.any():
+        if relax and ends.rebound[problem.y0 > 0].any():
             # An implicit method damps what it does not resolve, so there nothing need regrow.
             lost = ends.regrown(0 if solver.stiff else REGROWN)
             lost &= (atol <= ATOL_POSITIVE * problem.y0) & (atol > ATOL_LEAST)

@@ -85,7 +85,7 @@ class Predictor:
 
         (status,) = ef.Batch.retry(self._batch, self.solvers, attempt)
         packed = packed if status == ef.Solution.OK else np.full(packed.shape, np.nan)
-        return packed[0], np.moveaxis(packed[1:], 0, -1)
+        return packed[0], packed[1:].transpose(*range(1, packed.ndim), 0)
 
     def start(self, values: Array) -> Array:
         """The whole initial state that goes with these values of the unknowns."""
