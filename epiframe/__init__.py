@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiframe import _precision
 from epiframe._errors import ComputeError, EpiframeError, EpiframeWarning, InputError, warn
-from epiframe._model._declare import Delay, Flow, Output, Param, Schedule, State
+from epiframe._model._declare import Delay, Event, Flow, Output, Param, Schedule, State
 from epiframe._plugins._hooks import hookimpl
 from epiframe._version import __version__
 
@@ -57,6 +57,7 @@ __all__ = [
     "Delay",
     "EpiframeError",
     "EpiframeWarning",
+    "Event",
     "Flow",
     "History",
     "InputError",

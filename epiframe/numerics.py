@@ -2,7 +2,7 @@
 
 from epiframe._model._steady import Steady
 from epiframe._numerics._arguments import read_bounds, whole_number
-from epiframe._numerics._chains import chain_rates
+from epiframe._numerics._chains import GammaKernel, chain_rates
 from epiframe._numerics._compile import compile_loop, map_runs
 from epiframe._numerics._expression import Expression
 from epiframe._numerics._linear import factorised, solve_linear
@@ -10,15 +10,19 @@ from epiframe._numerics._memory import require_memory
 from epiframe._numerics._round_off import term_sizes
 from epiframe._numerics._runge_kutta import explicit_step, next_step_size
 from epiframe._numerics._scatter import scatter
+from epiframe._numerics._secant import secants
 from epiframe._numerics._switch_times import beside
 from epiframe._numerics._switching import Switching
 from epiframe._numerics._threads import cores, in_threads
 from epiframe._numerics._unroll import unroll
+from epiframe._solver._triggers import Triggers
 
 __all__ = [
     "Expression",
+    "GammaKernel",
     "Steady",
     "Switching",
+    "Triggers",
     "beside",
     "chain_rates",
     "compile_loop",
@@ -31,6 +35,7 @@ __all__ = [
     "read_bounds",
     "require_memory",
     "scatter",
+    "secants",
     "solve_linear",
     "term_sizes",
     "unroll",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiframe._model._layout import Layout
-from epiframe._model._model import Model, check_lags, require_model
+from epiframe._model._model import Model, check_times, require_model
 from epiframe._model._over import read_over
 from epiframe._numerics._memory import require_memory
 
@@ -29,7 +29,10 @@ class Batch:
     ) -> None:
         require_model(model)
         if initial is not None:
-            model = model.with_initial(**model.system.states._by_name(initial, "initial"))
+            start = model.system.states._by_name(initial, "initial")
+            model = model._carried(initial).with_initial(**start)
+        # A row of a simulation holds what the events at its time have done.
+        self._row_time = getattr(initial, "coords", {}).get("time")
         self.model = model
         self._over = read_over(model, over)
         self.sizes = self._over.sizes
@@ -42,7 +45,7 @@ class Batch:
         """The parameter vector of each run."""
         theta = self._fill(self.model.system.params, self.model.theta)
         if self.sizes:
-            check_lags(self.model.system, theta)
+            check_times(self.model.system, theta)
         return theta
 
     @cached_property

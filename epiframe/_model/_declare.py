@@ -1,15 +1,19 @@
 """The parts that a model is declared with. `Model` checks them."""
 
+import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
 from typing import Any
 
 from epiframe._errors import InputError
-from epiframe._numerics._arguments import whole_number
 
 Bounds = tuple[float | None, float | None]
 Rate = Callable[[Any, Any, Any], Any]
+
+# A shape that was computed, as from a mean and a variance, is whole but for rounding.
+_WHOLE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -62,26 +66,73 @@ class Delay:
     """The past of `source`, a state's name or a function of `(t, y, p)`.
 
     With `stages=None` it is `exp(-decay * mean) * source(t - mean)`. With `stages=k` it is the
-    source averaged under the Erlang kernel of `k` stages and that mean, discounted by
+    source averaged under the gamma kernel of shape `k` and that mean, discounted by
     `exp(-decay * age)`. `mean` and `decay` are numbers, parameter names or functions of `p`.
     """
 
     source: str | Rate
     mean: float | str | Callable[[Any], Any]
-    stages: int | None = None
+    stages: float | None = None
     decay: float | str | Callable[[Any], Any] = 0
 
     def __post_init__(self) -> None:
-        if self.stages is not None:
-            stages = whole_number("`stages`", self.stages, 1, remedy="Use None for a fixed lag.")
-            object.__setattr__(self, "stages", stages)
+        shape = self.stages
+        if shape is None:
+            return
+        if (
+            isinstance(shape, bool)
+            or not isinstance(shape, numbers.Real)
+            or not 0 < shape < math.inf
+        ):
+            raise InputError(
+                f"`stages` must be a positive number, the shape of the kernel, but is {shape!r:.80}. "
+                "Use None for a fixed lag."
+            )
+        whole = math.isclose(shape, round(shape), rel_tol=_WHOLE)
+        object.__setattr__(self, "stages", round(shape) if whole else float(shape))
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change of states or parameters in an instant, at given times or when a condition is met.
+
+    Args:
+        changes: The new value of each state, parameter or element: numbers, or a function of
+            `(t, y, p)`. All are found from the values just before the event.
+        at: A time, or several: numbers, dates or the names of parameters.
+        every: The period with which it repeats, from `at` or else from one period after t = 0.
+        when: A function of `(t, y, p)` that is true or false. The event fires as it turns true.
+        at_start: Whether it also fires at a start where `when` holds already.
+        name: A simulation reports the times of a named event as `<name>_time`.
+    """
+
+    changes: Mapping[str, Any]
+    _: KW_ONLY
+    at: Any = None
+    every: float | str | None = None
+    when: Rate | None = None
+    at_start: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.changes, Mapping):
+            raise InputError(
+                "An Event takes a mapping from state or parameter to its new value, such as "
+                f"{{'beta': 0.15}}; got {self.changes!r:.80}."
+            )
+        if (self.when is None) == (self.at is None and self.every is None):
+            raise InputError("Give an Event either its times, with at= or every=, or else when=.")
+        if self.at_start and self.when is None:
+            raise InputError("at_start= goes with when=. For an event at the start, give at=.")
+        object.__setattr__(self, "changes", dict(self.changes))
 
 
 @dataclass(frozen=True)
 class Schedule:
     """A parameter's values by time or date: steps, or straight lines if `linear`.
 
-    The first value holds before the first key, and the last after the last.
+    The first value holds before the first key, and the last after the last. A key or a value may
+    be the name of another parameter.
     """
 
     values: Mapping[Any, Any]

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from epiframe._errors import InputError
-from epiframe._model._declare import Delay, Flow, Output, Param, Schedule, State
+from epiframe._model._declare import Delay, Event, Flow, Output, Param, Schedule, State
 from epiframe._model._labelled import axis_labels, in_order, same_labels
 from epiframe._model._layout import Field, Layout, as_floats, numbered_dim
+from epiframe._model._moments import scalar_place
 from epiframe._numerics._arguments import read_bounds
 
 # What netCDF accepts as the name of a variable or dim.
@@ -44,12 +45,11 @@ class Definition:
             for name, value in _named(arguments, "outputs").items()
         }
         self.delays: dict[str, Delay] = _named(arguments, "delays")
-        self.flows: tuple[Flow, ...] = tuple(_listed(arguments["flows"]))
+        self.flows: tuple[Flow, ...] = tuple(listed(arguments["flows"]))
         self.rhs = arguments["rhs"]
         self.new_infections = arguments["new_infections"]
-        self.infected: tuple[str, ...] = tuple(_listed(arguments["infected"]))
-        jumps = as_floats(_listed(arguments["jumps"]), "argument `jumps`")
-        self.jumps = tuple(np.unique(jumps).tolist())
+        self.infected: tuple[str, ...] = tuple(listed(arguments["infected"]))
+        self.events: tuple[Event, ...] = tuple(listed(arguments["events"]))
 
         self.state_layout = Layout(
             "state", [self.field(n, s) for n, s in self.states.items()], self.coords
@@ -57,7 +57,9 @@ class Definition:
         self.param_layout = Layout(
             "parameter", [self._param_field(n, p) for n, p in self.params.items()], self.coords
         )
+        self.jumps = _jumps(listed(arguments["jumps"]), self.param_layout)
         self._check_equations()
+        self.held = self._check_events()
         self._check_names()
 
     def field(self, name: str, declared: Any, shape: tuple[int, ...] = ()) -> Field:
@@ -109,7 +111,7 @@ class Definition:
 
     def _dims(self, name: str, given: Any) -> tuple[str, ...]:
         dims: list[str] = []
-        for dim in _listed(given):
+        for dim in listed(given):
             dim = f"{dim}_to" if dim in dims else dim
             base = dim.removesuffix("_to") if isinstance(dim, str) else dim
             if dim not in self.coords and base not in self.coords:
@@ -156,6 +158,33 @@ class Definition:
             if not callable(delay.source):
                 self.state_layout[delay.source]
 
+    def _check_events(self) -> tuple[str, ...]:
+        """Returns the parameters that events set, whole or in part."""
+        states = self.state_layout
+        params = self.param_layout
+        held = set()
+        for k, event in enumerate(self.events):
+            if not isinstance(event, Event):
+                raise InputError(f"events= takes ef.Event(changes, ...), but got {event!r:.80}.")
+            if event.when is not None and not callable(event.when):
+                raise InputError(
+                    f"when= of {event_title(event, k)} is {event.when!r:.80}, but must be a "
+                    "function of (t, y, p), such as lambda t, y, p: y.I > 0.05."
+                )
+            for name, value in event.changes.items():
+                if name not in states and name not in params:
+                    known = [*self.states, *self.params, *states.names, *params.names]
+                    what = f"state or parameter in {event_title(event, k)}"
+                    raise InputError.unknown(what, name, known)
+                if not callable(value):
+                    (states if name in states else params).check(name, value)
+                if name not in states:
+                    held.add(params.owner(name))
+        names = [_text(event.name, "names") for event in self.events if event.name is not None]
+        if len(set(names)) < len(names):
+            raise InputError(f"Two events have one name, among {names}. Rename one.")
+        return tuple(name for name in self.params if name in held)
+
     def _check_names(self) -> None:
         flows = [flow.name for flow in self.flows if flow.name is not None]
         groups = {
@@ -174,7 +203,15 @@ class Definition:
                         f"The name {name!r} is used for {seen[name]} and for a {kind}. Rename one."
                     )
                 seen[name] = f"a {kind}"
-        for name in [*self.states, *self.params, *self.outputs, *self.coords, *groups["flow"]]:
+        events = [f"{event.name}_time" for event in self.events if event.name is not None]
+        for name in [
+            *self.states,
+            *self.params,
+            *self.outputs,
+            *self.coords,
+            *groups["flow"],
+            *events,
+        ]:
             if not _STORABLE.fullmatch(name):
                 raise InputError(
                     f"The name {name!r} cannot be stored in netCDF. Start it with a letter, and "
@@ -196,6 +233,7 @@ class Definition:
             "outputs": dict(self.outputs),
             "coords": {dim: self.coords[dim] for dim in self._declared_dims},
             "jumps": self.jumps,
+            "events": self.events,
             "time_unit": self.time_unit,
             "description": self.description,
         }
@@ -212,13 +250,27 @@ def title(flow: Flow) -> str:
     return f"the flow{name} from {flow.source or 'outside'} to {flow.target or 'outside'}"
 
 
+def event_title(event: Event, number: int) -> str:
+    """How messages refer to an event."""
+    return f"the event {event.name!r}" if event.name else f"events[{number}]"
+
+
+def _jumps(given: list[Any], params: Layout) -> tuple[float | str, ...]:
+    names = [jump for jump in given if isinstance(jump, str)]
+    for name in names:
+        scalar_place(params, name, "argument `jumps`")
+    times = as_floats([jump for jump in given if not isinstance(jump, str)], "argument `jumps`")
+    return *np.unique(times).tolist(), *dict.fromkeys(names)
+
+
 def _text(value: Any, what: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"A model's {what} must be text, but got {value!r}.")
     return value
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
+    """One thing, several or None, as a list."""
     if value is None:
         return []
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
@@ -232,7 +284,7 @@ def _named(arguments: Mapping[str, Any], argument: str) -> dict[str, Any]:
 
 
 def _states(given: Sequence[str] | Mapping[str, State]) -> dict[str, State]:
-    names = [_text(name, "state names") for name in _listed(given)]
+    names = [_text(name, "state names") for name in listed(given)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"states= needs at least one name, and no name twice; got {names}.")
     states = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, State())

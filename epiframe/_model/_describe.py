@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from epiframe._model._declare import Schedule
-from epiframe._model._definition import Definition
+from epiframe._model._declare import Event, Schedule
+from epiframe._model._definition import Definition, listed
 from epiframe._model._layout import Field
 from epiframe._model._structure import Structure
 from epiframe._model._system import System
@@ -105,15 +105,30 @@ def _equations(declared: Definition, structure: Structure) -> list[Table]:
         ]
         for source, (delay, mean, decay) in zip(rows(structure.sources), lags, strict=True)
     ]
+    events = zip(declared.events, structure.conditions, structure.changes, strict=True)
     return [
         ("Flows", flows),
         ("Equations", [] if flows else rows(structure.rates, "'")),
         ("New infections", [] if flows else rows(structure.new_infections)),
         ("Delays", delays),
+        ("Events", [_event(*each, terms) for each in events]),
         ("Outputs", rows(structure.outputs)),
         ("Switches", [[write(switch.expression, terms)] for switch in structure.switches]),
         ("Terms", [[name, f"= {text}"] for text, name in terms.items()]),
     ]
+
+
+def _event(
+    event: Event, condition: Expression, changes: Mapping[str, Expression], terms: dict[str, str]
+) -> list[str]:
+    when = [
+        f"{word} {', '.join(map(str, listed(given)))}"
+        for word, given in (("at", event.at), ("every", event.every))
+        if given is not None
+    ]
+    when = when or [f"when {write(condition, terms)}" + ", at the start too" * event.at_start]
+    sets = [f"{name} = {write(changes[name], terms)}" for name in event.changes]
+    return [event.name or "", ", ".join(when), "; ".join(sets)]
 
 
 def _findings(system: System, theta: np.ndarray) -> list[Table]:
@@ -121,7 +136,7 @@ def _findings(system: System, theta: np.ndarray) -> list[Table]:
     totals = [[_sum(weights, names)] for weights in system.structure.conserved(theta).weights[0]]
     if len(totals) > _MOST_LISTED:
         totals[_MOST_LISTED:] = [[f"and {len(totals) - _MOST_LISTED} more"]]
-    return [("Conserved totals", totals)]
+    return [("Conserved totals" + ", between events" * bool(system.events), totals)]
 
 
 def _sum(weights: np.ndarray, names: list[str]) -> str:

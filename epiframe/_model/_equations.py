@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._declare import Flow, Output, Rate
-from epiframe._model._definition import Definition, ends, title
+from epiframe._model._definition import Definition, ends, event_title, title
 from epiframe._model._layout import Field, Layout
 from epiframe._model._tracing import Namespace, as_array, call, fit_shape
-from epiframe._model._varying import Rules
+from epiframe._model._varying import Rules, put
 
 
 class Equations:
@@ -35,7 +35,7 @@ class Equations:
         self.delays = self._layout("delay", map(self._delay_field, definition.delays))
         self._named_flows = [flow for flow in definition.flows if flow.name is not None]
         self.flows = self._layout("flow", map(self._flow_field, self._named_flows))
-        self._varying = list(dict.fromkeys(map(rules.owner, rules.given)))
+        self._varying = [*dict.fromkeys(map(self.params.owner, rules.given)), *definition.held]
         fields = [self._output_field(name, out) for name, out in definition.outputs.items()]
         self.outputs = self._layout("output", fields + [self.params[n] for n in self._varying])
 
@@ -178,6 +178,40 @@ class Equations:
             value = call(what, output.function, *scope)
             values.append(fit_shape(what, value, self.outputs[name].shape))
         return _join(values + [scope[2][name] for name in self._varying]), values
+
+    def conditions(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
+        """For each event, 1 if it has a condition that holds, and else 0."""
+        scope = self.scope(*flat)
+        truths = []
+        for k, event in enumerate(self.definition.events):
+            what = f"when= of {event_title(event, k)}"
+            truth = False if event.when is None else call(what, event.when, *scope)
+            if np.shape(truth) or getattr(truth, "dtype", type(truth)) not in (
+                bool,
+                np.dtype(bool),
+            ):
+                raise InputError(
+                    f"{what} must give one truth value, as y.I > 0.05 does. Compare a number with "
+                    "its threshold, and join an array's with .any() or .all()."
+                )
+            truths.append(jnp.asarray(truth))
+        return _join(truth.astype(float) for truth in truths), truths
+
+    def effect(self, number: int, *flat: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """The state just after an event, followed by the parameters that any event sets."""
+        event = self.definition.events[number]
+        scope = self.scope(*flat)
+        after = self.states.unpack(flat[1]) | self.params.unpack(flat[2])
+        layouts = {n: self.states if n in self.states else self.params for n in event.changes}
+        values = {}
+        # Whole arrays first, so that an element given beside its array wins.
+        for name in sorted(layouts, key=lambda name: -layouts[name].index(name).ndim):
+            what = f"the value of {name!r} in {event_title(event, number)}"
+            given = event.changes[name]
+            value = call(what, given, *scope) if callable(given) else given
+            values[name] = as_array(what, layouts[name].arrange(name, value))
+            put(layouts[name], after, name, values[name], what)
+        return _join(after[n] for n in (*self.definition.states, *self.definition.held)), values
 
     def sources(self, t: Any, y: Any, theta: Any) -> tuple[jax.Array, list[jax.Array]]:
         if not self.delays.size:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from epiframe._errors import InputError
@@ -106,6 +107,15 @@ class Layout:
             parts[field.name] = part.reshape(vector.shape[:-1] + field.shape)
             start = stop
         return parts
+
+    def join(self, values: Any) -> jax.Array:
+        """The flat vector of whole fields by name, such as a rate's `y` or `p`. Traceable."""
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[field.name]) for field in self)])
+
+    def owner(self, name: str) -> str:
+        """The field that `name` is, or is an element of."""
+        place = self.index(name).flat[0]
+        return next(field.name for field in self if place in self.index(field.name))
 
     def pack(self, values: Any, argument: str) -> np.ndarray:
         """The flat vector of a user's `argument`: a mapping, or one row of a result.

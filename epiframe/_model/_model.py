@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import json
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epiframe._errors import InputError, warn
-from epiframe._model._declare import Delay, Flow, Output, Rate, State
+from epiframe._model._declare import Delay, Event, Flow, Output, Rate, State
 from epiframe._model._definition import Definition, varies
 from epiframe._model._describe import Description
 from epiframe._model._system import System
@@ -35,7 +36,8 @@ class Model:
         outputs: A mapping to functions of `(t, y, p)` or `Output`, reported beside the states.
         coords: The labels of each dim.
         initial: The default start: a mapping, or a function of `p`. States left out are 0.
-        jumps: Times at which the rates are discontinuous.
+        jumps: Times at which the rates are discontinuous: numbers, or names of parameters.
+        events: The `Event`s, in the order in which those at one time fire.
         time_unit: The unit of `t`, through which dates convert.
         description: Carried into results.
     """
@@ -67,7 +69,8 @@ class Model:
         outputs: Mapping[str, Rate | Output] | None = None,
         coords: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None = None,
-        jumps: Sequence[float] = (),
+        jumps: Sequence[float | str] = (),
+        events: Sequence[Event] = (),
         time_unit: str = "day",
         description: str = "",
     ) -> None:
@@ -79,7 +82,7 @@ class Model:
             description=definition.description,
             theta=np.clip(np.zeros(layout.size), layout.lower, layout.upper),
             _definition=definition,
-            _rules=Rules(layout, {}),
+            _rules=Rules(definition, {}),
             _initial=initial if callable(initial) else copy.deepcopy(_mapping(initial)),
         )
         self._set_params({name: param.value for name, param in definition.params.items()})
@@ -165,6 +168,21 @@ class Model:
             vector = vector.at[states.index(name)].set(value)
         return vector
 
+    def _carried(self, row: Any) -> "Model":
+        """With the parameters that events set as a row of a simulation has them.
+
+        A value that has been changed since that simulation is meant, and is kept.
+        """
+        if not hasattr(row, "data_vars") or row.attrs.get("model") != self.name:
+            return self
+        then = json.loads(row.attrs.get("parameters", "{}"))
+        values = {}
+        for name in self._definition.held:
+            own = next((row[n] for n in (f"{name}_", name) if n in row.data_vars), None)
+            if own is not None and np.array_equal(then.get(name), self.params[name]):
+                values[name] = own.squeeze([d for d in own.dims if d not in self.coords])
+        return self.with_params(**values) if values else self
+
     def _copy(self) -> "Model":
         other = object.__new__(Model)
         vars(other).update(vars(self))
@@ -180,7 +198,7 @@ class Model:
             for ruled in list(given):
                 if np.isin(layout.index(ruled), layout.index(name)).all():
                     del given[ruled]
-                elif ruled == rules.owner(name) and not varies(values[name]):
+                elif ruled == layout.owner(name) and not varies(values[name]):
                     raise InputError(
                         f"{ruled!r} varies in time: set all of it, not {name!r} alone."
                     )
@@ -189,13 +207,13 @@ class Model:
             else:
                 theta[layout.index(name)] = layout.check(name, values[name])
         if given or rules.given:
-            vars(self).update(_rules=Rules(layout, given))
+            vars(self).update(_rules=Rules(self._definition, given))
         if "system" not in vars(self) or self._rules.structure() != rules.structure():
             vars(self).update(system=System(self._definition, self._rules))
         theta = np.concatenate([theta, self._rules.tail()])
         theta.flags.writeable = False
         vars(self).update(theta=theta)
-        check_lags(self.system, theta[None])
+        check_times(self.system, theta[None])
         if "_start" not in vars(self) or callable(self._initial):
             self._set_start()
 
@@ -242,8 +260,9 @@ def require_model(model: Any) -> None:
         raise InputError(f"`model` must be an ef.Model, but is {model!r:.80}.{hint}")
 
 
-def check_lags(system: System, thetas: np.ndarray) -> None:
-    """Refuse parameter vectors that give a delay a negative or infinite mean."""
+def check_times(system: System, thetas: np.ndarray) -> None:
+    """Refuse parameter vectors that give a delay or an event a length of time that cannot be."""
+    system.events._check(thetas)
     if not system.delays.size:
         return
     means, decays = map(np.asarray, _lags(system, thetas))

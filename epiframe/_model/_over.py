@@ -48,10 +48,11 @@ def read_over(model: Model, over: Any) -> Over:
         for place in varied.layout.index(varied.name).flat:
             if (other := seen.setdefault((varied.layout, int(place)), key)) != key:
                 raise InputError(f"`over` sets one value twice, as {other!r} and as {key!r}.")
+    outputs = [name for name in model.system.outputs.names if name not in model.system.params]
     for dim, size in found.sizes.items():
         if not size:
             raise InputError(f"`over` has no values along {dim!r}.")
-        if dim in ("time", *model.coords, *model.states, *model.system.outputs.names):
+        if dim in ("time", *model.coords, *model.states, *outputs):
             raise InputError(f"The dim {dim!r} of `over` is a name of the model too. Rename it.")
     return found
 

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 @dataclass(frozen=True)
 class Steady:
-    """The autonomous `system` seen from a constant path. Hashable, and traceable by JAX."""
+    """The `system` seen from a constant path, at one `time`. Hashable, and traceable by JAX."""
 
     system: Any
+    time: Any = 0.0
 
     @property
     def owners(self) -> np.ndarray:
@@ -23,8 +24,8 @@ class Steady:
 
     @property
     def stages(self) -> np.ndarray:
-        """For each element of the delays, its number of stages; 0 for a fixed lag."""
-        return np.array([stages or 0 for stages in self.system.stages], int)[self.owners]
+        """For each element of the delays, the shape of its kernel; 0 for a fixed lag."""
+        return np.array([*(stages or 0 for stages in self.system.stages), 0])[self.owners]
 
     def lags(self, theta: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """The mean and the decay of each element of the delays."""
@@ -36,7 +37,9 @@ class Steady:
         means, decays = self.lags(theta)
         stages = self.stages
         exponent = (rate + decays) * means
-        chain = stages * jnp.log1p(jnp.where(stages > 0, exponent, 0) / np.maximum(stages, 1))
+        chain = stages * jnp.log1p(
+            jnp.where(stages > 0, exponent, 0) / np.where(stages > 0, stages, 1)
+        )
         return jnp.exp(-jnp.where(stages > 0, chain, exponent))
 
     def holding(self, theta: ArrayLike) -> jax.Array:
@@ -47,17 +50,17 @@ class Steady:
         """The delayed values on the constant path `y`."""
         if not self.system.delays.size:
             return np.zeros(0)
-        return self.transfer(theta) * self.system.sources(0.0, y, theta)
+        return self.transfer(theta) * self.system.sources(self.time, y, theta)
 
     def rates(self, y: ArrayLike, theta: ArrayLike) -> jax.Array:
         """Zero exactly at an equilibrium."""
-        return self.system.rhs(0.0, y, theta, self.delayed(y, theta))
+        return self.system.rhs(self.time, y, theta, self.delayed(y, theta))
 
     def contents(self, y: ArrayLike, theta: ArrayLike) -> Any:
         """The states, followed by what each delay has in transit on the constant path `y`."""
         if not self.system.delays.size:
             return y
-        return jnp.concatenate([y, self.holding(theta) * self.system.sources(0.0, y, theta)])
+        return jnp.concatenate([y, self.holding(theta) * self.system.sources(self.time, y, theta)])
 
     def changes(self, t: ArrayLike, now: ArrayLike, past: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The rates of `contents` at the state `now`, after an endless past in the state `past`."""
@@ -67,7 +70,7 @@ class Steady:
 
     def outputs(self, y: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The outputs on the constant path `y`."""
-        return self.system.output_values(0.0, y, theta, self.delayed(y, theta))
+        return self.system.output_values(self.time, y, theta, self.delayed(y, theta))
 
     def linear(self, y: ArrayLike, theta: ArrayLike, rates: Any = None) -> tuple[Any, Any, Any]:
         """`(A, B, C)`: small changes obey `x' = A x + B delay(C x)`.
@@ -79,6 +82,6 @@ class Steady:
         rates = rates or system.rhs
         if not system.delays.size:
             empty = np.zeros((0, system.states.size))
-            return jax.jacfwd(lambda y: rates(0.0, y, theta))(y), empty.T, empty
-        present, past = jax.jacfwd(rates, (1, 3))(0.0, y, theta, delayed)
-        return present, past, jax.jacfwd(system.sources, 1)(0.0, y, theta)
+            return jax.jacfwd(lambda y: rates(self.time, y, theta))(y), empty.T, empty
+        present, past = jax.jacfwd(rates, (1, 3))(self.time, y, theta, delayed)
+        return present, past, jax.jacfwd(system.sources, 1)(self.time, y, theta)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from epiframe._errors import InputError
 from epiframe._model._declare import Flow, Schedule
-from epiframe._model._definition import ends, title
+from epiframe._model._definition import ends, event_title, title
 from epiframe._model._equations import Equations
 from epiframe._model._scales import balanced_sizes
 from epiframe._model._steady import Steady
@@ -18,7 +19,7 @@ from epiframe._numerics._expression import Expression, fold
 from epiframe._numerics._reader import Reader
 from epiframe._numerics._sparsity import members, sets_of, sets_read
 from epiframe._numerics._switch_times import SwitchTimes
-from epiframe._numerics._switches import WHOLE_CALLS, Switch, find_switches
+from epiframe._numerics._switches import WHOLE_CALLS, Switch, find_switches, unlocatable
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -34,6 +35,8 @@ class Programs(NamedTuple):
     sources: Frozen
     lags: Frozen
     names: Frozen | None
+    conditions: Frozen | None
+    effects: tuple[Frozen, ...]
 
 
 class Structure:
@@ -48,6 +51,8 @@ class Structure:
         new_infections: The new infections of each state that has any.
         outputs: Each output.
         sources: What each delay delays.
+        conditions: That of each event; false for one that has times.
+        changes: For each event, the new value of what it sets.
     """
 
     def __init__(self, equations: Equations, programs: Programs, steady: Steady) -> None:
@@ -83,6 +88,12 @@ class Structure:
         self.new_infections: Mapping[str, Expression] = self._in_order(new_infections)
         self.outputs: Mapping[str, Expression] = dict(zip(definition.outputs, outputs, strict=True))
         self.sources: Mapping[str, Expression] = dict(zip(definition.delays, sources, strict=True))
+        self.conditions: tuple[Expression, ...] = (
+            tuple(read(programs.conditions)[1]) if programs.conditions else ()
+        )
+        self.changes: tuple[Mapping[str, Expression], ...] = tuple(
+            read(effect)[1] for effect in programs.effects
+        )
         self._conservation = Conservation(steady, equations.rules.size)
 
     def _in_order(self, by_state: dict[str, Expression]) -> dict[str, Expression]:
@@ -111,8 +122,12 @@ class Structure:
 
     @cached_property
     def counters(self) -> np.ndarray:
-        """Marks the states that only add up others: no rate reads them, but another counter's."""
+        """Marks the states that only add up others: nothing reads them, but another counter."""
         readers = np.bincount(np.concatenate(self._reads), minlength=len(self._reads))
+        of_events = [*self.conditions, *(part for new in self.changes for part in new.values())]
+        for sets in self._states_read(*of_events) if of_events else ():
+            for states in np.ravel(sets):
+                readers[members(states)] += 1
         counters = np.zeros(len(readers), bool)
         while len(unread := np.flatnonzero((readers == 0) & ~counters)):
             counters[unread] = True
@@ -158,12 +173,26 @@ class Structure:
     def _switches(self, landmarks: bool) -> tuple[Switch, ...]:
         t, y, _, delayed = self._inputs
         rules = self._equations.rules
-        by_function = {
-            rules.owner(n) for n, r in rules.given.items() if not isinstance(r, Schedule)
-        }
-        schedules = {self._named[name] for name in set(map(rules.owner, rules.given)) - by_function}
-        roots = [self._rhs, self._flow_rates, self._sources]
-        return find_switches(roots, t, [y, delayed], schedules, landmarks=landmarks)
+        owner = rules.layout.owner
+        by_function = {owner(n) for n, r in rules.given.items() if not isinstance(r, Schedule)}
+        schedules = {self._named[name] for name in set(map(owner, rules.given)) - by_function}
+        # A step stops where a condition on the time changes, too.
+        roots = [self._rhs, self._flow_rates, self._sources, *(self.conditions * landmarks)]
+        held = [self._named[name] for name in self._equations.definition.held]
+        return find_switches(roots, t, [y, delayed, *held], schedules, landmarks=landmarks)
+
+    def _check_conditions(self) -> None:
+        """Refuse a condition whose changes cannot be located."""
+        t, y, _, delayed = self._inputs
+        rules = self._equations.rules
+        steps = [n for n, r in rules.given.items() if isinstance(r, Schedule) and not r.linear]
+        stepwise = {self._named[name] for name in steps if name in self._named}
+        for k, event in enumerate(self._equations.definition.events):
+            if (part := unlocatable(self.conditions[k], [t, y, delayed], stepwise)) is not None:
+                raise InputError(
+                    f"when= of {event_title(event, k)} cannot be located in time, because of "
+                    f"{part!s:.80}. Compare with < or >, outside any loop; for a time, use at=."
+                )
 
     def _undefined(self, *point: np.ndarray) -> str:
         """A clause that names the flow and the term that are not finite at a point."""

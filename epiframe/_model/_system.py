@@ -1,7 +1,7 @@
 """A model's equations on flat arrays: what solvers and analyses work with."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -13,8 +13,10 @@ from epiframe._errors import InputError
 from epiframe._model._declare import Rate
 from epiframe._model._definition import Definition
 from epiframe._model._equations import Equations
+from epiframe._model._events import Events
 from epiframe._model._features import in_words
 from epiframe._model._layout import Layout
+from epiframe._model._moments import picked
 from epiframe._model._one_sided import from_inside
 from epiframe._model._steady import Steady
 from epiframe._model._structure import Programs, Structure
@@ -38,7 +40,7 @@ class System:
 
     `states`, `params`, `delays`, `flows` (the named ones) and `outputs` say where each name lies
     in its vector: each has `size`, `names`, `lower`, `upper`, `index(name)` and `unpack(vector)`,
-    and reads a user's values with `pack`, `check` and `arrange`.
+    and reads a user's values with `pack`, `check` and `arrange`. `events` has the model's events.
     `infected` marks the infected elements of the state, and `stages` has an entry for each delay.
     """
 
@@ -61,19 +63,28 @@ class System:
             lags=Frozen(equations.lags, self._shapes[2]),
             # A rule's function is the only one of the user's that this calls.
             names=Frozen(equations.names, *self._shapes) if rules.given else None,
+            conditions=Frozen(equations.conditions, *self._shapes) if definition.events else None,
+            effects=tuple(
+                Frozen(partial(equations.effect, k), *self._shapes)
+                for k in range(len(definition.events))
+            ),
         )
+        self.events = Events(equations, programs)
         self._key = (
-            *(programs, self.stages, definition.jumps, self.infected.tobytes()),
+            *(programs, self.stages, definition.jumps, self.infected.tobytes(), self.events._key),
             *(x.names for x in (self.states, self.params, self.delays, self.flows, self.outputs)),
             *(x.lower.tobytes() + x.upper.tobytes() for x in (self.states, self.params)),
             *(tuple(rules.given), tuple((flow.source, flow.target) for flow in definition.flows)),
         )
         self._hash = hash(self._key)
-        self.autonomous = not (programs.rhs.reads(0) or programs.sources.reads(0))
+        timed = programs.rhs, programs.sources, programs.conditions
+        self.autonomous = not any(program and program.reads(0) for program in timed)
         self._rhs, self._new_infections, self._sources = (
             from_inside(frozen, self.states.lower, self.states.upper)
             for frozen in (programs.rhs, programs.new_infections, programs.sources)
         )
+        if any(event.when for event in definition.events):
+            self.structure._check_conditions()
 
     @cached_property
     def structure(self) -> Structure:
@@ -87,11 +98,12 @@ class System:
 
     @property
     def features(self) -> frozenset[str]:
-        """What a solver or analysis must handle to take this model: "lags", "chains", "varying"."""
+        """What a plugin must handle to take this model: "lags", "chains", "varying", "events"."""
         present = {
             "lags": None in self.stages,
             "chains": any(self.stages),
             "varying": bool(self._equations.rules.given) or not self.autonomous,
+            "events": bool(self.events),
         }
         return frozenset(feature for feature, found in present.items() if found)
 
@@ -135,8 +147,19 @@ class System:
 
     def jumps(self, theta: ArrayLike) -> jax.Array:
         """The times, in no order, of `Model(jumps=)` and of the schedules' keys."""
-        declared = jnp.asarray(self._equations.definition.jumps, float)
-        return jnp.concatenate([declared, *self._equations.rules.knots(theta)])
+        return self._jumps(jnp.asarray(theta))
+
+    def _jumps(self, theta: Any) -> Any:
+        """Of one parameter vector in JAX, or of rows of them in NumPy."""
+        xp = jnp if isinstance(theta, jax.Array) else np
+        declared = self._equations.definition.jumps
+        times = [jump for jump in declared if not isinstance(jump, str)]
+        named = picked(
+            theta, [int(self.params.index(str(name))) for name in declared[len(times) :]]
+        )
+        fixed = np.broadcast_to(np.array(times, float), (*theta.shape[:-1], len(times)))
+        parts = [named] * bool(named.size) + self._equations.rules.knots(theta)
+        return xp.concatenate([fixed, *parts], axis=-1)
 
     def next_jump(self, after: ArrayLike, end: ArrayLike, theta: ArrayLike) -> jax.Array:
         """The first time past `after` at which the rates jump or bend; `inf` if none before `end`.
@@ -145,7 +168,7 @@ class System:
         """
         after, theta = map(jnp.asarray, (after, theta))
         known = self.jumps(theta)
-        first = jnp.min(jnp.where(known > beside(after, 1), known, jnp.inf), initial=jnp.inf)
+        first = jnp.append(jnp.where(known > beside(after, 1), known, jnp.inf), jnp.inf).min()
         if self.autonomous or (switches := self.structure._switch_times) is None:
             return first
         found = switches.first(after, jnp.minimum(first, end), theta)
@@ -173,7 +196,7 @@ class System:
     def all_jumps(self, start: float, end: float, theta: np.ndarray) -> np.ndarray:
         """`jump_table` for each row of `theta`, sorted, and as long as it need be."""
         if self.autonomous or self.structure._switch_times is None:
-            return np.tile(np.sort(np.append(self.jumps(theta[0]), np.inf)), (len(theta), 1))
+            return np.sort(np.c_[self._jumps(np.asarray(theta)), np.full(len(theta), np.inf)])
         for length in _TABLE_LENGTHS:
             require_memory(16.0 * length * len(theta), "The times of the switches", "Ask for less.")
             shared = [float(start), float(end)]
@@ -230,7 +253,7 @@ class System:
     def _require_only(self, who: str, handled: frozenset[str]) -> None:
         """Refuse, on behalf of `who`, the features that it does not handle, with any remedy."""
         refused = self.features - handled
-        if "varying" in refused:
+        if "varying" in refused or "events" in refused:
             self.require_constant(who)
         if refused & {"lags", "chains"} and "lags" not in handled:
             self.require_ordinary(who, allow_chains="chains" in handled)
@@ -238,7 +261,12 @@ class System:
             raise InputError(f"{who} cannot take this model, which has {in_words(refused)}.")
 
     def require_constant(self, who: str) -> None:
-        """Refuse, on behalf of `who`, equations that change with time."""
+        """Refuse, on behalf of `who`, equations that change with time, or that have events."""
+        if self.events:
+            raise InputError(
+                f"{who} cannot take this model, which has events. To leave them out, use "
+                "ef.Model(**model.arguments | {'events': []})."
+            )
         if varying := list(self._equations.rules.given):
             raise InputError(
                 f"{who} needs constant parameters, but {', '.join(map(repr, varying))} varies in "

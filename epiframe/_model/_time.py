@@ -84,3 +84,14 @@ def elapsed(dates: np.ndarray, origin: np.datetime64, time_unit: str) -> np.ndar
             f"Give times as numbers, or use one of: {', '.join(_SECONDS)}."
         )
     return (dates - origin) / np.timedelta64(1, "s") / seconds
+
+
+def dates_after(origin: np.datetime64, times: np.ndarray, time_unit: str) -> np.ndarray:
+    """The dates at model times since `origin`, to the microsecond; NaT for NaN."""
+    tick = np.timedelta64(1, "us")
+    ticks = np.round(times / elapsed(np.asarray(origin + tick), origin, time_unit))
+    return np.where(
+        np.isnan(ticks),
+        np.datetime64("NaT", "us"),
+        origin + tick * np.nan_to_num(ticks).astype(int),
+    )

@@ -1,76 +1,164 @@
 """Parameters that vary in time: schedules, functions of time and feedback rules.
 
-A schedule's times and values ride at the end of the parameter vector, so new numbers compile
-nothing anew. A function is part of the equations.
+A schedule's times and values, and the times of events, ride at the end of the parameter vector, so
+new numbers compile nothing anew. A function is part of the equations.
 """
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from epiframe._errors import InputError, warn
-from epiframe._model._declare import Schedule
+from epiframe._model._declare import Event, Schedule
+from epiframe._model._definition import Definition, event_title, listed
 from epiframe._model._layout import Layout
-from epiframe._model._time import elapsed, is_dated, read_times
+from epiframe._model._moments import Moments
+from epiframe._model._time import is_dated
 from epiframe._model._tracing import Namespace, call, fit_shape
 
 
-class Rules:
-    """The rules of a model's varying parameters, by the name of a parameter or an element."""
+class _Table(NamedTuple):
+    """A schedule. Its values follow its keys in the vector, but for those that have `names`."""
 
-    def __init__(self, layout: Layout, rules: Mapping[str, Any]) -> None:
-        self.layout = layout
+    keys: Moments
+    shape: tuple[int, ...]
+    names: dict[int, str]
+
+    def read(self, theta: Any, p: Namespace) -> tuple[Any, Any]:
+        """The times in their order, and the values."""
+        knots = self.keys.read(theta)
+        first = self.keys.places.stop
+        values = theta[first : first + math.prod(self.shape)].reshape(self.shape)
+        if self.names:
+            rows = (p[self.names[k]] if k in self.names else row for k, row in enumerate(values))
+            values = jnp.stack([jnp.broadcast_to(row, self.shape[1:]) for row in rows])
+        if not self.keys.names:
+            return knots, values
+        # Of two equal times, the one that was written later comes later.
+        index = np.arange(len(knots))
+        earlier = (knots < knots[:, None]) | (knots == knots[:, None]) & (index < index[:, None])
+        order = 1.0 * (earlier.sum(axis=1) == index[:, None])
+        return order @ knots, jnp.tensordot(order, values, 1)
+
+
+class Rules:
+    """The rules of a model's varying parameters, by the name of a parameter or an element.
+
+    Attributes:
+        clocks: For each event that has times: those of `at`, and its period if it has one.
+        size: That of the parameter vector. With events, its last element is 1 in a run that goes
+            on from another, and so does not fire them at its start.
+    """
+
+    def __init__(self, definition: Definition, rules: Mapping[str, Any]) -> None:
+        self.layout = layout = definition.param_layout
         self.given = dict(rules)
-        self._tables: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        self._starts: dict[str, int] = {}
+        self._tables: dict[str, _Table] = {}
         self._feedback: set[str] = set()
+        self._blocks: list[Moments | np.ndarray] = []
         self.size = layout.size
         for name, rule in rules.items():
+            if layout.owner(name) in definition.held:
+                raise InputError(
+                    f"An event sets the parameter {layout.owner(name)!r}, so it cannot have a "
+                    "Schedule or a function too. Use two parameters, and their product in the rate."
+                )
             if isinstance(rule, Schedule):
-                knots, values = self._tables[name] = self._table(name, rule)
-                self._starts[name] = self.size
-                self.size += knots.size + values.size
+                self._tables[name] = self._table(name, rule)
             elif _is_feedback(name, rule):
                 self._feedback.add(name)
+        self.clocks = {
+            k: self._clock(event, event_title(event, k))
+            for k, event in enumerate(definition.events)
+            if event.when is None
+        }
+        if definition.events:
+            self._append(np.zeros(1))
+        self._check_names(definition)
 
-    def _table(self, name: str, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        knots = read_times(np.array(list(schedule.values), object), f"Schedule of {name!r}")
-        if len(np.unique(knots)) < len(knots):
-            raise InputError(f"The Schedule of {name!r} gives one time twice.")
-        values = np.array([self.layout.check(name, value) for value in schedule.values.values()])
-        order = np.argsort(knots)
-        return knots[order], values[order]
+    def _append(self, numbers: np.ndarray) -> None:
+        self._blocks.append(numbers.ravel())
+        self.size += numbers.size
+
+    def _moments(self, times: Iterable[Any], what: str) -> Moments:
+        self._blocks.append(moments := Moments(times, self.layout, what, self.size))
+        self.size += len(moments)
+        return moments
+
+    def _table(self, name: str, schedule: Schedule) -> _Table:
+        what = f"Schedule of {name!r}"
+        items = list(schedule.values.items())
+        keys = Moments(schedule.values, self.layout, what, 0)
+        if len(np.unique(keys.given)) < len(keys.given):
+            raise InputError(f"The {what} gives one time twice.")
+        if not keys.names:
+            items = [items[k] for k in np.argsort(keys.given)]
+        keys = self._moments((key for key, _ in items), what)
+        shape = self.layout[name].shape
+        values = np.zeros((len(items), *shape))
+        names = {}
+        for k, (_, value) in enumerate(items):
+            if not isinstance(value, str):
+                values[k] = self.layout.check(name, value)
+            elif self.layout[value].shape in ((), shape):
+                names[k] = value
+            else:
+                raise InputError(f"The {what} names {value!r}, which has another shape.")
+        self._append(values)
+        return _Table(keys, values.shape, names)
+
+    def _clock(self, event: Event, title: str) -> tuple[Moments, Moments]:
+        every = [] if event.every is None else [event.every]
+        times = every if event.at is None else listed(event.at)
+        if not times:
+            raise InputError(f"at= of {title} has no time.")
+        period = self._moments(every, f"argument every= of {title}")
+        if is_dated(period.given):
+            raise InputError(f"every= of {title} is a length of time, and cannot be a date.")
+        return self._moments(times, f"argument at= of {title}"), period
+
+    def _check_names(self, definition: Definition) -> None:
+        ruled = set(map(self.layout.owner, self.given))
+        times = [name for block in self._blocks for name in getattr(block, "names", {}).values()]
+        for name in [*times, *(jump for jump in definition.jumps if isinstance(jump, str))]:
+            if self.layout.owner(name) in ruled | set(definition.held):
+                raise InputError(
+                    f"The parameter {name!r} gives a time, so it cannot vary in time itself. For "
+                    "a time that an event sets, compare it with `t` in when=."
+                )
+        for name, table in self._tables.items():
+            for value in table.names.values():
+                if self.layout.owner(value) in ruled:
+                    raise InputError(
+                        f"The Schedule of {name!r} names {value!r}, which varies in time itself. "
+                        "Declare another parameter for that value."
+                    )
 
     def structure(self) -> list[Any]:
         """What the traced equations depend on: equal structures need no new trace."""
         return [
-            (name, len(rule.values), rule.linear) if name in self._tables else (name, id(rule))
+            (name, table.shape, table.keys.names, table.names, rule.linear)
+            if (table := self._tables.get(name))
+            else (name, id(rule))
             for name, rule in self.given.items()
         ]
 
     def tail(self) -> np.ndarray:
-        """The schedules' part of the parameter vector. Dates are NaN until `anchor` sets them."""
-        parts = [np.empty(0)]
-        for knots, values in self._tables.values():
-            parts += [np.full(len(knots), np.nan) if is_dated(knots) else knots, values.ravel()]
-        return np.concatenate(parts)
+        """What follows the parameters in their vector. Dates are NaN until `anchor` sets them."""
+        parts = [part.numbers() if isinstance(part, Moments) else part for part in self._blocks]
+        return np.concatenate([np.empty(0), *parts])
 
     def anchor(self, theta: np.ndarray, start: float, origin: Any, time_unit: str) -> np.ndarray:
         """Parameter vectors for a run from `start`, with dates counted from `origin`."""
-        for name, (knots, _) in self._tables.items():
-            if is_dated(knots):
-                if origin is None:
-                    raise InputError(
-                        f"The Schedule of {name!r} has dates, but this run has no calendar. "
-                        "Give the times as dates too, or the Schedule's keys as numbers."
-                    )
-                knots = elapsed(knots, origin, time_unit)
-                theta = theta.copy()
-                theta[..., self._starts[name] : self._starts[name] + len(knots)] = knots
-            if knots[0] > start:
+        for block in self._blocks:
+            if isinstance(block, Moments):
+                theta = block.anchor(theta, origin, time_unit)
+        for name, knots in zip(self._tables, self.knots(theta), strict=True):
+            if (knots.min(axis=-1) > start).any():
                 warn(
                     f"The Schedule of {name!r} begins after the start, so its first value is "
                     "used from the start. Add a key at the start to choose another."
@@ -79,10 +167,7 @@ class Rules:
 
     def knots(self, theta: Any) -> list[Any]:
         """The times of each schedule."""
-        return [
-            theta[..., self._starts[name] : self._starts[name] + len(knots)]
-            for name, (knots, _) in self._tables.items()
-        ]
+        return [table.keys.read(theta) for table in self._tables.values()]
 
     def resolve(self, t: Any, y: Namespace, theta: Any) -> Namespace:
         """The `p` that rates see at time `t`.
@@ -90,10 +175,11 @@ class Rules:
         Feedback rules are applied last, and see each other as the constants that they replaced.
         """
         values = self.layout.unpack(theta)
-        for (name, (_, table)), knots in zip(self._tables.items(), self.knots(theta), strict=True):
-            first = self._starts[name] + len(table)
-            table = theta[first : first + table.size].reshape(table.shape)
-            self._put(values, name, _look_up(t, knots, table, self.given[name].linear))
+        constant = Namespace("parameter", values, self.layout)
+        for name, table in self._tables.items():
+            self._put(
+                values, name, _look_up(t, *table.read(theta, constant), self.given[name].linear)
+            )
         for name, rule in self.given.items():
             if name not in self._tables and name not in self._feedback:
                 self._put(values, name, call(f"the parameter {name!r}", rule, t))
@@ -104,19 +190,16 @@ class Rules:
         return Namespace("parameter", values, self.layout)
 
     def _put(self, values: dict[str, Any], name: str, value: Any) -> None:
-        value = self.layout.arrange(name, value)
-        value = fit_shape(f"the parameter {name!r}", value, self.layout[name].shape)
-        owner = self.owner(name)
-        if owner != name:
-            value = jnp.where(
-                self.layout.index(owner) == self.layout.index(name), value, values[owner]
-            )
-        values[owner] = value
+        put(self.layout, values, name, value, f"the parameter {name!r}")
 
-    def owner(self, name: str) -> str:
-        """The parameter that `name` is, or is an element of."""
-        place = self.layout.index(name).flat[0]
-        return next(f.name for f in self.layout if place in self.layout.index(f.name))
+
+def put(layout: Layout, values: dict[str, Any], name: str, value: Any, what: str) -> None:
+    """Set a field or an element among the traced `values` of whole fields."""
+    value = fit_shape(what, layout.arrange(name, value), layout[name].shape)
+    owner = layout.owner(name)
+    if owner != name:
+        value = jnp.where(layout.index(owner) == layout.index(name), value, values[owner])
+    values[owner] = value
 
 
 def _look_up(t: Any, knots: Any, table: Any, linear: bool) -> Any:
@@ -124,7 +207,8 @@ def _look_up(t: Any, knots: Any, table: Any, linear: bool) -> Any:
     k = jnp.clip(jnp.sum(knots <= t) - 1, 0, last - 1 if linear and last else last)
     if not (linear and last):
         return table[k]
-    weight = jnp.clip((t - knots[k]) / (knots[k + 1] - knots[k]), 0, 1)
+    gap = knots[k + 1] - knots[k]  # 0 where two parameters give one time
+    weight = jnp.clip(jnp.where(gap > 0, (t - knots[k]) / (gap + (gap == 0)), t >= knots[k]), 0, 1)
     return table[k] + weight * (table[k + 1] - table[k])
 
 

@@ -1,7 +1,7 @@
 """A function with its switches on the state locked in given cells, and the levels of those."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 
 from epiframe._numerics._expression import Expression, compute, fold
 from epiframe._numerics._reader import Reader
+from epiframe._numerics._scatter import scatter
 from epiframe._numerics._switches import (
     COMPARISONS,
     WHOLE_CALLS,
@@ -19,6 +20,12 @@ from epiframe._numerics._switches import (
     has_stairs,
     level,
 )
+
+ROUNDING = 32 * float(np.finfo(float).eps)
+"""Values that differ by this share are one but for rounding."""
+
+Point = tuple[Array, ...]
+"""The time, the state, and whatever else the rates take."""
 
 _LOGIC: dict[str, Callable[..., Array]] = {
     "not": lambda p: 1 - p,
@@ -72,7 +79,7 @@ class Levels:
             if switch.jumps and part.operation != "searchsorted":
                 self._held.add(part)
         self._order = sorted(leaders.values(), key=lambda part: part not in self._held)
-        counts = [math.prod(part.shape) for part in self._order]
+        counts = np.array([math.prod(part.shape) for part in self._order], int)
         self._first = dict(zip(self._order, np.cumsum([0, *counts]).tolist(), strict=False))
         self.stairs = np.repeat([has_stairs(part) for part in self._order], counts).astype(bool)
         self.locked = np.repeat([part in self._held for part in self._order], counts).astype(bool)
@@ -85,6 +92,41 @@ class Levels:
     def mixed(self, cells: Array, resting: Array, weights: Array, *point: Array) -> Array:
         """The rates, with each switch in the cell below for the share `weights` of the time."""
         return self._traced(cells, resting, weights, *point).rates
+
+    def edges(self, cells: Array) -> Array:
+        """The lower and the upper edge of each cell, as two rows."""
+        edges = cells + np.array([[0], [1]])
+        return jnp.where(self.stairs | (edges == 0), edges, np.array([[-np.inf], [np.inf]]))
+
+    def margins(self, cells: Array, levels: Array) -> Array:
+        """How far the levels are from leaving their cells downwards and upwards, as two rows."""
+        return (levels - self.edges(cells)) * np.array([[1], [-1]])
+
+    def speeds(self, cells: Array, resting: Array, point: Point, slopes: Sequence[Any]) -> Array:
+        """How fast the levels move, if the first arguments move at these `slopes`."""
+        count = len(slopes)
+
+        def levels(*moving: Array) -> Array:
+            return self(cells, resting, *moving, *point[count:]).levels
+
+        moving, slopes = (
+            tuple(jnp.asarray(x, float) for x in xs) for xs in (point[:count], slopes)
+        )
+        return jax.jvp(levels, moving, slopes)[1]
+
+    def bands(
+        self, cells: Array, resting: Array, first: Point, last: Point, tolerance: Array, blur: Array
+    ) -> tuple[Array, Array]:
+        """The levels at the `first` point of a step, and how well they are known along it.
+
+        `tolerance` is that of the state, and `blur` that of the time, as a share of the step.
+        """
+        shaken = first[1] + tolerance * (0.5 + scatter(1, len(tolerance))[0])
+        here, aside, there = (
+            self(cells, resting, *point) for point in (first, (first[0], shaken, *first[2:]), last)
+        )
+        band = abs(aside.levels - here.levels) + blur * abs(there.levels - here.levels)
+        return here.levels, jnp.nan_to_num(band + ROUNDING * here.sizes, posinf=0)
 
     def _evaluate(
         self, cells: Array | None, resting: Array, weights: Array | None, *point: Array
@@ -124,7 +166,7 @@ class Levels:
             rates = jnp.where(jnp.isfinite(rates), rates, self._rates(*point))
         else:
             rates = self._rates(*point)
-        columns = zip(*(found[part] for part in self._order), strict=True)
+        columns = zip([jnp.zeros(0)] * 3, *(found[part] for part in self._order), strict=True)
         return Evaluation(rates, *map(jnp.concatenate, columns))
 
 

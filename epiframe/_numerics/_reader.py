@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,6 +47,8 @@ class Reader:
                 self._part("select_n", [operands[0], *cases], aval, jax.lax.select_n)
                 for aval, *cases in zip(avals, *branches, strict=True)
             ]
+        if operation == "slice" and (part := self._within(operands[0], equation.params)):
+            return [part]
         if operation == "clamp":
             raised = self._part("max", operands[:2], avals[0], jax.lax.max)
             return [self._part("min", [raised, operands[2]], avals[0], jax.lax.min)]
@@ -69,6 +72,26 @@ class Reader:
             )
             for k, aval in enumerate(avals)
         ]
+
+    def _within(self, whole: Expression, options: dict[str, Any]) -> Expression | None:
+        """A slice of joined vectors that lies in one of them, and so reads no other."""
+        if (
+            whole.operation != "concatenate"
+            or len(whole.shape) > 1
+            or options["strides"] not in (None, (1,))
+        ):
+            return None
+        (start,), (limit,) = options["start_indices"], options["limit_indices"]
+        for piece in whole.operands:
+            if 0 <= start < limit <= piece.shape[0]:
+                vector = jax.ShapeDtypeStruct(piece.shape, piece._dtype)
+                program = jax.make_jaxpr(
+                    partial(jax.lax.slice, start_indices=(start,), limit_indices=(limit,))
+                )
+                return self.read(program(vector), [piece])[0]
+            start -= piece.shape[0]
+            limit -= piece.shape[0]
+        return None
 
     def _entered(self, name: str, program: Program, operands: list[Expression]) -> list[Expression]:
         before = len(self._known)

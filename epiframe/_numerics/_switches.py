@@ -58,15 +58,7 @@ def find_switches(
     """
     on_time = downstream(roots, [time])
     on_state = downstream(roots, states)
-    # What changes only in steps, as a truth value does, has no level of its own to pass.
-    gliding = {time, *states}
-    for part in ordered(roots):
-        if (
-            part._dtype.kind == "f"
-            and not _is_stepwise(part)
-            and gliding.intersection(part.operands)
-        ):
-            gliding.add(part)
+    gliding = _gliding(roots, [time, *states])
     parts = [
         part
         for part in ordered(roots, lambda part: () if part in schedules else part.operands)
@@ -93,6 +85,32 @@ def find_switches(
         for part in parts
         if part in found
     )
+
+
+def _gliding(
+    roots: Sequence[Expression], inputs: Collection[Expression], steps: Collection[Expression] = ()
+) -> set[Expression]:
+    """What moves smoothly with `inputs`. What changes in steps has no level of its own to pass."""
+    gliding = set(inputs)
+    for part in ordered(roots):
+        smooth = part._dtype.kind == "f" and not _is_stepwise(part) and part not in steps
+        if smooth and gliding.intersection(part.operands):
+            gliding.add(part)
+    return gliding
+
+
+def unlocatable(
+    root: Expression, inputs: Collection[Expression], steps: Collection[Expression]
+) -> Expression | None:
+    """A part that turns what moves smoothly into a truth value or an index, and is no switch."""
+    gliding = _gliding([root], inputs, steps)
+    for part in ordered([root], lambda part: () if part in steps else part.operands):
+        discrete = part._dtype.kind != "f" and not _is_stepwise(part)
+        # The library's functions test for NaN by comparing a value with itself.
+        guard = part.operation == "is_finite" or part.operands[:1] == part.operands[1:]
+        if discrete and not guard and gliding.intersection(part.operands):
+            return part
+    return None
 
 
 def downstream(roots: Sequence[Expression], inputs: Collection[Expression]) -> set[Expression]:

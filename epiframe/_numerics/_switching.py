@@ -16,15 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epiframe._numerics._levels import Levels
+from epiframe._numerics._crossing import first_root, survey
+from epiframe._numerics._levels import ROUNDING, Levels, Point
 from epiframe._numerics._linear import solve_linear
-from epiframe._numerics._scatter import scatter
 
-_EPS = float(np.finfo(float).eps)
-# Values that differ by this share are one but for rounding.
-_ROUNDING = 32 * _EPS
-_NODES = np.linspace(0, 1, 9)
-_BISECTIONS = 44
 # For the weights of a slide. One is enough, unless the switches that are slid along interact.
 _NEWTON_STEPS = 7
 # A switch is moved onto its edge by a straight line for at most this share of a step.
@@ -35,9 +30,6 @@ _WEIGHT_TOLERANCE = 1e-8
 _DRIFT = 1e3
 # So has any other that starts a step this many tolerances past an edge.
 _STALE = 4
-
-Point = tuple[Array, ...]
-"""The time, the state, and whatever else the rates take."""
 
 
 class Modes(NamedTuple):
@@ -102,32 +94,27 @@ class Switching:
         """
         h, tolerance = lax.stop_gradient((h, tolerance))
         first, last = at(jnp.zeros(())), lax.stop_gradient(at(jnp.ones(())))
-        blur = lax.stop_gradient(jnp.maximum(blur, _ROUNDING * abs(first[0])))
+        blur = lax.stop_gradient(jnp.maximum(blur, ROUNDING * abs(first[0])))
         band, drift = self._bands(modes, lax.stop_gradient(first), last, tolerance, blur / h)
 
         def margins(share: Array) -> Array:
             found = self._margins(lax.stop_gradient(modes), lax.stop_gradient(at(share)))
             return jnp.where(drift, -1.0, found).ravel()
 
-        # The nodes and then the dip, in one loop: each further call of `margins` is compiled anew.
-        def probe(table: Array, row: Array) -> tuple[Array, Array]:
-            share = jnp.where(row < len(_NODES), row * _NODES[1], _deepest_dip(table[:-1]))
-            return lax.dynamic_update_index_in_dim(table, margins(share), row, 0), share
-
-        rows = jnp.arange(len(_NODES) + 1)
-        table, shares = lax.scan(probe, jnp.zeros((len(rows), len(band))), rows)
-        beyond = table < -band
+        found = survey(margins, band)
 
         def passed() -> tuple[Array, Modes, Array]:
-            share, edge, farthest = _first_root(margins, shares, table, beyond)
+            share, edge, farthest = first_root(margins, found)
             slopes = lax.stop_gradient(jax.jvp(at, (jnp.zeros(()),), (1 / h,))[1])
-            stale = table[0, edge] < -_STALE * band[edge]
+            stale = found.first[edge] < -_STALE * band[edge]
             crossed, y, inward = self._crossed(modes, edge, stale, first, slopes, h, blur)
             now = stale | ((farthest <= band[edge]) & ~inward) | (share * h <= blur)
             crossed, y = jax.tree.map(partial(jnp.where, now), (crossed, y), (modes, first[1]))
-            return jnp.where(now, 0.0, jnp.minimum(share, 1 - _ROUNDING)), crossed, y
+            return jnp.where(now, 0.0, jnp.minimum(share, 1 - ROUNDING)), crossed, y
 
-        return lax.cond(beyond.any() & (h > blur), passed, lambda: (jnp.ones(()), modes, first[1]))
+        return lax.cond(
+            found.beyond.any() & (h > blur), passed, lambda: (jnp.ones(()), modes, first[1])
+        )
 
     def _motion(self, modes: Modes, point: Point) -> tuple[Array, Array]:
         """The rates, and for each switch that is slid along, the weight of its lower side."""
@@ -156,7 +143,7 @@ class Switching:
         def slide() -> tuple[Array, Array]:
             steps = lax.scan(newton, jnp.where(on, 0.5, 0), length=_NEWTON_STEPS)[1]
             weights, rates, changes = (each[-1] for each in steps)
-            cancelled = abs(rates) < _ROUNDING * abs(changes).sum(axis=1)
+            cancelled = abs(rates) < ROUNDING * abs(changes).sum(axis=1)
             return jnp.where(cancelled, 0, rates), jnp.concatenate([weights, none[count:]])
 
         return lax.cond(modes.sliding.any(), slide, lambda: (plain, none))
@@ -164,44 +151,22 @@ class Switching:
     def _speeds(
         self, modes: Modes, point: Point, clock: float, rates: Array, others: Sequence[Array] = ()
     ) -> Array:
-        """How fast the levels move, if the time, the state and the other arguments move so."""
-        slopes = jnp.full((), clock), rates, *others
-        rest = point[len(slopes) :]
-
-        def levels(*moving: Array) -> Array:
-            return self._levels(modes.cells, modes.resting, *moving, *rest).levels
-
-        return jax.jvp(levels, tuple(map(jnp.asarray, point[: len(slopes)])), slopes)[1]
-
-    def _edges(self, modes: Modes) -> Array:
-        """The lower and the upper edge of each cell, as two rows."""
-        edges = modes.cells + np.array([[0], [1]])
-        return jnp.where(self._levels.stairs | (edges == 0), edges, np.array([[-np.inf], [np.inf]]))
+        return self._levels.speeds(modes.cells, modes.resting, point, (clock, rates, *others))
 
     def _margins(self, modes: Modes, point: Point) -> Array:
         """How far the path is from leaving downwards and upwards, as two rows."""
         levels = self._levels(modes.cells, modes.resting, *point).levels
         weights = self._motion(modes, point)[1]
         sliding = jnp.stack([1 - weights, weights]) + 2 * _WEIGHT_TOLERANCE
-        return jnp.where(
-            modes.sliding, sliding, (levels - self._edges(modes)) * np.array([[1], [-1]])
-        )
+        return jnp.where(modes.sliding, sliding, self._levels.margins(modes.cells, levels))
 
     def _bands(
         self, modes: Modes, first: Point, last: Point, tolerance: Array, blur: Array
     ) -> tuple[Array, Array]:
         """How well each margin is known; and the slides that are off their edge, by direction."""
         modes = lax.stop_gradient(modes)
-        shaken = first[1] + tolerance * (0.5 + scatter(1, len(tolerance))[0])
-        here, aside, there = (
-            self._levels(modes.cells, modes.resting, *point)
-            for point in (first, (first[0], shaken, *first[2:]), last)
-        )
-        band = abs(aside.levels - here.levels) + blur * abs(there.levels - here.levels)
-        band = jnp.nan_to_num(band + _ROUNDING * here.sizes, posinf=0)
-        drift = modes.sliding & (
-            (here.levels - modes.anchors) * np.array([[-1], [1]]) > _DRIFT * band
-        )
+        here, band = self._levels.bands(modes.cells, modes.resting, first, last, tolerance, blur)
+        drift = modes.sliding & ((here - modes.anchors) * np.array([[-1], [1]]) > _DRIFT * band)
         return jnp.tile(jnp.where(modes.sliding, _WEIGHT_TOLERANCE, band), 2), drift
 
     def _crossed(
@@ -226,12 +191,12 @@ class Switching:
         was_sliding = modes.sliding[k]
 
         # Moving the switch onto its edge also gives the derivative that its time brings.
-        gap = self._edges(modes).ravel()[edge] - found.levels[k]
+        gap = self._levels.edges(modes.cells).ravel()[edge] - found.levels[k]
         glides = (side * speed > 0) & (abs(gap) <= abs(speed) * (_LONGEST_SHIFT * h + 2 * blur))
         glides &= ~was_sliding
         shift = jnp.where(glides, gap, 0) / jnp.where(glides, speed, 1)
         moved = y + shift * before
-        emptied = glides & (before != 0) & (abs(moved) <= _ROUNDING * abs(y))
+        emptied = glides & (before != 0) & (abs(moved) <= ROUNDING * abs(y))
         moved -= lax.stop_gradient(jnp.where(emptied, moved, 0))
         there = t + lax.stop_gradient(shift), moved, *rest
 
@@ -245,9 +210,7 @@ class Switching:
             anchors=lax.stop_gradient(
                 jnp.where(own, found.levels[k] + shift * speed, modes.anchors)
             ),
-            floor=lax.stop_gradient(
-                jnp.maximum(modes.floor, emptied * _ROUNDING * abs(h * before))
-            ),
+            floor=lax.stop_gradient(jnp.maximum(modes.floor, emptied * ROUNDING * abs(h * before))),
         )
         after = self.rates(beyond, *there)
         later = lax.stop_gradient(self._speeds(beyond, there, 1.0, after, others)[k])
@@ -265,39 +228,3 @@ class Switching:
 def _switching(rates: Callable[..., Array], sizes: tuple[int, ...]) -> Switching | None:
     levels = Levels(rates, sizes)
     return Switching(levels) if len(levels.stairs) else None
-
-
-def _deepest_dip(table: Array) -> Array:
-    """Where, between the nodes, a parabola says that a margin comes nearest to passing 0."""
-    before, middle, after = table[:-2], table[1:-1], table[2:]
-    bend = before - 2 * middle + after
-    offset = (before - after) / (2 * bend)
-    depth = jnp.where(
-        (bend > 0) & (abs(offset) <= 1), middle / bend - offset**2 / 2, jnp.inf
-    ).ravel()
-    best = jnp.argmin(jnp.where(jnp.isnan(depth), jnp.inf, depth))
-    share = (_NODES[1:-1, None] + offset * _NODES[1]).ravel()[best]
-    return jnp.where(jnp.isfinite(depth[best]), share, 1.0)
-
-
-def _first_root(
-    margins: Callable[[Array], Array], shares: Array, table: Array, beyond: Array
-) -> tuple[Array, Array, Array]:
-    """The share of the step at which an edge is first reached, that edge, and its widest margin."""
-    row = jnp.argmin(jnp.where(beyond.any(axis=1), shares, jnp.inf))
-    zero = jnp.where(beyond[row], jnp.minimum(table[0], 0), -jnp.inf)
-    inside = (shares < shares[row]) & ~(table < zero).any(axis=1)
-
-    def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, edge, widest = bracket
-        middle = (low + high) / 2
-        found = margins(middle)
-        past = found < zero
-        if_past = low, middle, jnp.argmax(past), widest
-        if_not = middle, high, edge, jnp.maximum(widest, found)
-        return jax.tree.map(lambda a, b: jnp.where(past.any(), a, b), if_past, if_not)
-
-    widest = jnp.max(jnp.where(inside[:, None], table, table[0]), axis=0)
-    bracket = jnp.max(jnp.where(inside, shares, 0)), shares[row], jnp.argmax(beyond[row]), widest
-    _, share, edge, widest = lax.fori_loop(0, _BISECTIONS, halve, bracket)
-    return share, edge, widest[edge]

@@ -96,6 +96,8 @@ class Result:
     ) -> None:
         for field, part in zip(layout, layout.unpack(np.asarray(values)).values(), strict=True):
             name = field.name if pattern == "{}" else self.name(pattern.format(field.name))
+            if name in self._over_names and role == "output":  # `over` set where it begins.
+                name += "_"
             own = "parameter" if field.name in self._model.system.params else role
             self._add_field(field, name, own if role == "output" else role, dims, part, long_name)
 
@@ -109,7 +111,7 @@ class Result:
         long_name: str = "{}",
     ) -> None:
         attrs = self._attrs(long_name.format(field.long_name), field.units)
-        if name == field.name or role == "flow":
+        if name in (field.name, f"{field.name}_") or role == "flow":
             attrs["role"] = role
         self._put(name, (*dims, *field.dims), values, attrs, False)
 

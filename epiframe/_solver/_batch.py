@@ -9,6 +9,7 @@ import numpy as np
 from epiframe._errors import InputError
 from epiframe._model import _batch
 from epiframe._model._layout import as_floats
+from epiframe._model._system import System
 from epiframe._model._time import elapsed, is_dated, read_output_times
 from epiframe._solver import _integrate, _tolerances
 from epiframe._solver._history import History
@@ -38,17 +39,21 @@ class Batch(_batch.Batch):
         atol: Any = None,
         max_steps: int | None = None,
         history: History | None = None,
+        resumed: bool = False,
     ) -> Problem:
         """The batch as a problem for a solver, with `time` in numbers or dates.
 
         `totals` adds running totals after the states: `"flows"` those of the named flows, and
         `"infections"` the new infections of each infected element. With a `history`, the batch is
-        of its `model`.
+        of its `model`. A run that is `resumed` fires no event at its start, and nor does one that
+        goes on from an earlier result.
         """
         model = self.model
         system = self.model.system
         times = read_output_times(time)
         origin = None
+        resumed |= history is not None and history._earlier is not None
+        resumed |= self._row_time is not None and np.array_equal(self._row_time, times[0])
         if is_dated(times):
             origin = times[0] if history is None or history.origin is None else history.origin
             times = elapsed(times, origin, model.time_unit)
@@ -57,14 +62,23 @@ class Batch(_batch.Batch):
         y0[:, : system.states.size] = self.y0
         span = times[-1] - times[0]
         longest = np.clip(np.diff(times).max(), span / _MOST_FORCED_STEPS, span / _FEWEST_STEPS)
+        theta = model._rules.anchor(self.theta, times[0], origin, model.time_unit)
+        steps = int(_number("max_steps", max_steps, _tolerances.MAX_STEPS, 1, 1e15))
+        if system.events:
+            theta = np.c_[theta[:, :-1], np.full(len(theta), float(resumed))]
+            if (count := timed_events(system, theta, times).max(initial=0)) > steps:
+                raise InputError(
+                    f"An event fires {count:.3g} times in a run of at most {steps:,} steps. "
+                    "Check the units of every=, or write it as a flow, or raise max_steps=."
+                )
         return Problem(
             rates,
             times,
             y0,
-            model._rules.anchor(self.theta, times[0], origin, model.time_unit),
+            theta,
             read_rtol(rtol),
             self._atol(atol, y0, history),
-            int(_number("max_steps", max_steps, _tolerances.MAX_STEPS, 1, 1e15)),
+            steps,
             math.inf if system.autonomous else float(longest),
             history,
         )
@@ -110,6 +124,14 @@ class Batch(_batch.Batch):
         `problem`, and returns a `Solution`. The result is each run's last `Solution.status`.
         """
         return retry(problem, solvers, attempt).status
+
+
+def timed_events(system: System, theta: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each event, no fewer than the times that it has in any run of a batch."""
+    first, period = system.events.clocks(theta)
+    span = (times[-1] - np.maximum(first, times[0])).clip(0)
+    counts = (1 + span / np.where(period > 0, period, np.inf)).max(axis=0)
+    return np.bincount(system.events.owners, counts, len(system.events))
 
 
 def read_rtol(rtol: object) -> float:

@@ -141,6 +141,10 @@ class Earlier:
             return self.values[self._row].copy()
         return self._interpolate(self.values, np.array([self.start]), True)[0]
 
+    def row(self) -> xr.Dataset:
+        """The last output time that is not after the start."""
+        return self._ds.isel(time=np.searchsorted(self.times, self.start, "right") - 1)
+
     def totals(self) -> np.ndarray:
         """The running totals at the start: 0 for a flow that the result does not hold."""
         flows = self._model.system.flows
@@ -214,7 +218,7 @@ class Earlier:
                 continue
             own = [key for key in (f"{name}_values", name) if key in self._ds.coords]
             value = self._ds[own[0]].values if own else then.get(name)
-            unknown = not own and name in varied
+            unknown = (not own and name in varied) or params.owner(name) in model._definition.held
             if unknown or (isinstance(value, str | dict) and value != now.get(name)):
                 raise InputError(
                     f"A delay's source reads {name!r}, and the result given as `history` does not "

@@ -77,6 +77,7 @@ class History:
             self.held[:] = False
             self.recorded = earlier.same_model
             self.memory = earlier.memory()
+            model = model._carried(earlier.row())
         elif isinstance(history, Mapping):
             # Whole arrays first, so that an element given beside its array wins.
             for name in sorted(history, key=lambda name: -self._index(name).ndim):

@@ -9,7 +9,7 @@ from epiframe._errors import InputError, warn
 from epiframe._model._features import handled, in_words
 from epiframe._plugins import _registry
 from epiframe._solver._retry import REGROWN, Ends, retry
-from epiframe._solver._solver import Problem, Solution, Solver, takes
+from epiframe._solver._solver import OPTIONAL, Problem, Solution, Solver, takes
 from epiframe._solver._tolerances import ATOL_LEAST, ATOL_SIGNED
 from epiframe._solver._undefined import undefined_rate
 
@@ -27,8 +27,9 @@ class Paths:
     reason: str
     """The cause of the first failure."""
     solvers: tuple[str, ...]
-    stages: np.ndarray | None
     memory: dict[str, np.ndarray]
+    stages: np.ndarray | None = None
+    event_times: np.ndarray | None = None
 
 
 def candidates(problem: Problem, solver: str | Solver | None) -> dict[str, Solver]:
@@ -70,7 +71,7 @@ class _Runs:
         self.problem = problem
         self.reasons: dict[int, str] = {}
         self.used: dict[str, None] = {}
-        self.stages: np.ndarray | None = None
+        self.optional: dict[str, np.ndarray] = {}
         self.memory: dict[str, np.ndarray] = {}
 
     def attempt(self, name: str, solver: Solver, rows: np.ndarray, part: Problem) -> Solution:
@@ -84,10 +85,11 @@ class _Runs:
         else:
             self.y: np.ndarray = np.require(found.y, float, "W")
             self.delayed: np.ndarray = np.require(delayed, float, "W")
-        if found.stages is not None:
-            if self.stages is None:
-                self.stages = np.full((len(self.y), *found.stages.shape[1:]), np.nan)
-            self.stages[rows] = found.stages
+        for field in OPTIONAL:
+            if (values := getattr(found, field)) is not None:
+                if field not in self.optional:
+                    self.optional[field] = np.full((len(self.y), *values.shape[1:]), np.nan)
+                self.optional[field][rows] = values
         self.memory = found.memory
         self.reasons |= {int(rows[row]): reason for row, reason in found.reasons.items()}
         self.used[name] = None
@@ -109,10 +111,14 @@ class _Runs:
         finer = np.where(coarse, (ATOL_SIGNED * size).clip(ATOL_LEAST), atol)[rows]
         again = _Runs(replace(ends.problem.take(rows), atol=finer))
         solved = retry(again.problem, solvers, again.attempt, False).status == Solution.OK
-        for name in ("y", "delayed", "stages")[: 2 + (self.stages is not None)]:
-            getattr(self, name)[rows[solved]] = getattr(again, name)[solved]
+        for whole, part in zip(self._arrays, again._arrays, strict=True):
+            whole[rows[solved]] = part[solved]
         self.memory = again.memory if solved.all() else self.memory
         del self._range
+
+    @property
+    def _arrays(self) -> list[np.ndarray]:
+        return [self.y, self.delayed, *self.optional.values()]
 
     @cached_property
     def _range(self) -> tuple[np.ndarray, np.ndarray]:
@@ -129,15 +135,16 @@ class _Runs:
         lost = ends.regrown()
         for row in np.flatnonzero(failed)[::-1]:
             words[row], first = self._explain(ends, row, blown[row], lost[row])
-        self.y[failed] = np.nan
-        self.delayed[failed] = np.nan
-        lowest[failed] = highest[failed] = np.nan
-        if self.stages is not None:
-            self.stages[failed] = np.nan
+        for array in (*self._arrays, lowest, highest):
+            array[failed] = np.nan
         self._check_bounds(lowest, highest)
+        if self.problem.system.events:
+            self._check_held(lowest, highest)
         self._check_loosened(given, np.fmax(highest, -lowest))
         self._check_troughs(lowest, lost & ~failed[:, None])
-        return Paths(self.y, self.delayed, words, first, tuple(self.used), self.stages, self.memory)
+        return Paths(
+            self.y, self.delayed, words, first, tuple(self.used), self.memory, **self.optional
+        )
 
     def _explain(self, ends: Ends, row: int, blown: bool, lost: np.ndarray) -> tuple[str, str]:
         problem = self.problem.take(row)
@@ -148,6 +155,14 @@ class _Runs:
         if status == Solution.OK:
             when = problem.times[np.argmin(np.isfinite(self.y[row]).all(axis=1))]
             return "not_finite", f"The solution is no longer finite at t = {when:.6g}."
+        if status == Solution.PILED_UP:
+            return "piled_up", (
+                f"Events pile up without end at t = {t:.6g}: they come ever faster, or set each "
+                "other off. End the run before then, or leave a gap between the thresholds at "
+                "which they fire."
+            )
+        if problem.system.events and np.isfinite(t) and not np.isfinite(y).all():
+            return "not_finite", f"An event at t = {t:.6g} gives a value that is NaN or infinite."
         if blown and (lost & (y < 0)).any():
             return "trough", (
                 f"The state {names[np.argmax(lost & (y < 0))]} falls below the absolute tolerance, "
@@ -203,12 +218,28 @@ class _Runs:
                 "equations, or declare wider bounds with ef.State(bounds=...)."
             )
 
+    def _check_held(self, lowest: np.ndarray, highest: np.ndarray) -> None:
+        params = self.problem.system.params
+        places = self.problem.system.events.held
+        held = self.problem.rates.held
+        outside = (lowest[:, held] < params.lower[places]) | (
+            highest[:, held] > params.upper[places]
+        )
+        for k in places[outside.any(axis=0)][:1]:
+            warn(
+                f"An event sets the parameter {params.names[k]} outside its bounds "
+                f"[{params.lower[k]:g}, {params.upper[k]:g}]. It is not clipped."
+            )
+
     def _check_troughs(self, lowest: np.ndarray, lost: np.ndarray) -> None:
         """Growth from below the absolute tolerance is growth of the solver's error."""
         states = self.problem.system.states
         problem = self.problem
         # A solver need not report its troughs, so the output times are looked at too.
         suspect = (lowest < problem.atol) & (problem.y0 > 0)
+        for event in problem.system._equations.definition.events:  # It may have been seeded anew.
+            for name in filter(states.__contains__, event.changes):
+                suspect[:, states.index(name)] = False
         for k in np.flatnonzero(suspect[:, : states.size].any(axis=0) & (states.lower >= 0)):
             rows = np.flatnonzero(suspect[:, k])
             path = self.y[rows, :, k]

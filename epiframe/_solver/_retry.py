@@ -103,5 +103,7 @@ def retry(
             run(rows)
             failed = ends.status[rows] != Solution.OK
             atol[rows[failed]] = strict[failed]
-        left = np.flatnonzero((ends.status != Solution.OK) & ~ends.blown())
+        left = np.flatnonzero(
+            ~np.isin(ends.status, (Solution.OK, Solution.PILED_UP)) & ~ends.blown()
+        )
     return ends

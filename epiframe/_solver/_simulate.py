@@ -9,22 +9,27 @@ import jax
 import numpy as np
 import xarray as xr
 
-from epiframe._errors import InputError, recording, warn
+from epiframe._errors import InputError, PluginError, recording, warn
 from epiframe._model._batch import SWEEP_INSTEAD
 from epiframe._model._layout import Field
 from epiframe._model._model import Model
 from epiframe._model._options import checking_options
 from epiframe._model._system import System
-from epiframe._model._time import is_dated, read_output_times
+from epiframe._model._time import dates_after, is_dated, read_output_times
+from epiframe._numerics._chains import FASTEST, GammaKernel
 from epiframe._numerics._compile import map_runs
 from epiframe._numerics._memory import require_memory
 from epiframe._results._result import Result
 from epiframe._results._schema import stamp
-from epiframe._solver._batch import Batch, read_rtol
+from epiframe._solver._batch import Batch, read_rtol, timed_events
 from epiframe._solver._earlier import remember
 from epiframe._solver._history import History
-from epiframe._solver._integrate import integrate
-from epiframe._solver._solver import Solver
+from epiframe._solver._integrate import Paths, integrate
+from epiframe._solver._solver import Problem, Solver
+
+# Each size of the table of the events' times is a compilation.
+_FEWEST_OCCURRENCES = 32
+_MORE_OCCURRENCES = 8
 
 
 @checking_options
@@ -61,6 +66,7 @@ def simulate(
 
     Returns:
         Along `time`: each state and output, and `cumulative_<name>` for each named flow.
+        Along `occurrence`: `<name>_time` for each named event.
     """
     with recording() as warnings:
         times = read_output_times(time)
@@ -89,30 +95,71 @@ def simulate(
                 keep_stages=bool(chains),
                 keep_memory=not batch.sizes,
             )
-        paths = integrate(problem, solver, relax=atol is None)
+        _check_kernels(problem)
+        paths = _with_all_events(problem, solver, relax=atol is None)
+        size = system.states.size
+        totals = paths.y[..., size : size + system.flows.size]
         if past is not None:
-            paths.y[..., system.states.size :] += past.totals()
+            totals += past.totals()
 
         result = Result(batch)
-        size = system.states.size
+        origin = times[0] if past is None or past.origin is None else past.origin
+        origin = origin if is_dated(times) else None
         dims = [result.axis("time", times, "time", "" if is_dated(times) else "{time}")]
         result.add_states(dims, paths.y[..., :size])
         if system.outputs.size:
-            runs = paths.y[..., :size], problem.theta, paths.delayed
-            outputs = map_runs(_outputs, [system], [problem.times], runs)
+            runs = paths.y, problem.theta, paths.delayed
+            outputs = map_runs(_outputs, [problem.rates], [problem.times], runs)
             _check_outputs(system, times, outputs, paths.status == "ok")
             outputs[paths.status != "ok"] = np.nan
             result.add_outputs(dims, outputs)
-        result._add_layout(system.flows, "flow", dims, paths.y[..., size:], "cumulative_{}")
+        result._add_layout(system.flows, "flow", dims, totals, "cumulative_{}")
         _add_stages(result, dims, chains, paths.stages)
+        _add_events(result, model, paths.event_times, origin)
         ds = result.finish(paths.status, paths.reason)
-    if system.delays.size:
-        origin = times[0] if past is None or past.origin is None else past.origin
-        origin = origin if is_dated(times) else None
-        ds.attrs |= remember(system, paths.memory, problem.times[-1], paths.y[0, -1, :size], origin)
+    ds.attrs |= remember(system, paths.memory, problem.times[-1], paths.y[0, -1, :size], origin)
     options = {"solver": ", ".join(paths.solvers), "rtol": problem.rtol, "atol": atol}
     options |= {} if history is None else {"history": history}
     return stamp(ds, batch.model, "simulate", options, warnings)
+
+
+def _with_all_events(problem: Problem, solver: str | Solver | None, relax: bool) -> Paths:
+    """Solve a batch, with ever more room for the times of its named events until all fit."""
+    system = problem.system
+    if not (named := [k for k, name in enumerate(system.events.names) if name is not None]):
+        return integrate(problem, solver, relax)
+    room = _FEWEST_OCCURRENCES
+    needed = timed_events(system, problem.theta, problem.times)[named].max() + 1
+    while True:
+        while room <= needed:
+            room *= _MORE_OCCURRENCES
+        require_memory(
+            24.0 * len(problem.y0) * len(named) * room, "The events' times", SWEEP_INSTEAD
+        )
+        with recording(quiet=True) as warnings:
+            paths = integrate(
+                replace(problem, rates=replace(problem.rates, occurrences=room)), solver, relax
+            )
+        if paths.event_times is None:
+            raise PluginError("A solver that handles events must report `Solution.event_times`.")
+        if np.isnan(paths.event_times[..., -1]).all():
+            for warning in warnings:
+                warn(warning)
+            return paths
+        needed = room
+
+
+def _add_events(result: Result, model: Model, times: np.ndarray | None, origin: Any) -> None:
+    if not (names := [name for name in model.system.events.names if name is not None]):
+        return
+    assert times is not None
+    count = max(int(np.isfinite(times).sum(axis=-1).max()), 1)
+    dim = result.axis("occurrence", np.arange(count), "occurrence")
+    for k, name in enumerate(names):
+        own = times[:, k, :count]
+        if origin is not None:
+            own = dates_after(origin, own, model.time_unit)
+        result.add(f"{name}_time", [dim], own, f"time of {name}", "{time}" * (origin is None))
 
 
 def _check_outputs(
@@ -128,9 +175,26 @@ def _check_outputs(
             )
 
 
+def _check_kernels(problem: Problem) -> None:
+    """Warn of output times that are closer than the stages of a shape below 1 can tell apart."""
+    system = problem.system
+    for k, (field, shape) in enumerate(zip(system.delays, system.stages, strict=True)):
+        if shape and shape < 1:
+            means = np.asarray(jax.vmap(system.lags)(problem.theta)[0])[:, k]
+            if np.diff(problem.times).min() < (shortest := means.max() / shape / FASTEST):
+                warn(
+                    f"The kernel of the delay {field.name!r}, of shape {shape:g}, is not resolved "
+                    f"to five digits within a time of {shortest:.2g} after a jump in its source."
+                )
+
+
 def _chains(system: System) -> list[tuple[Field, int]]:
     """Each delay that has stages, with their number."""
-    return [(field, k) for field, k in zip(system.delays, system.stages, strict=True) if k]
+    return [
+        (field, GammaKernel(k).size)
+        for field, k in zip(system.delays, system.stages, strict=True)
+        if k
+    ]
 
 
 def _add_stages(
@@ -146,5 +210,8 @@ def _add_stages(
         result.add(field.name, [*dims, stage, *field.dims], values, field.long_name, field.units)
 
 
-def _outputs(system: System, times: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
-    return jax.vmap(system.output_values, (0, 0, None, 0))(times, y, theta, delayed)
+def _outputs(rates: Any, times: Any, y: Any, theta: Any, delayed: Any) -> jax.Array:
+    def at(t: Any, y: Any, delayed: Any) -> jax.Array:
+        return rates.system.output_values(*rates.arguments(t, y, theta, delayed))
+
+    return jax.vmap(at)(times, y, delayed)

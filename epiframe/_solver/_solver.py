@@ -16,27 +16,43 @@ from epiframe._model._features import handled
 from epiframe._model._system import System
 from epiframe._solver._history import History
 
+OPTIONAL = ("stages", "event_times")
+"""The arrays of a `Solution` that only some runs have."""
 _VANISHING = 1e-90
 _FADING = 1e7
 
 
 @dataclass(frozen=True)
 class _Rates:
-    """A system's rates, followed by those of the running totals that are integrated with it."""
+    """The rates of a system's states, of running totals, and of the parameters that events set."""
 
     system: System
     totals: str | None
+    occurrences: int = 0
+    """How many of each named event's times are kept."""
 
     @property
     def size(self) -> int:
+        return self.held.stop
+
+    @property
+    def held(self) -> slice:
+        """Where `y` has the parameters that events set."""
         infected = int(self.system.infected.sum())
         counts = {None: 0, "flows": self.system.flows.size, "infections": infected}
-        return self.system.states.size + counts[self.totals]
+        first = self.system.states.size + counts[self.totals]
+        return slice(first, first + len(self.system.events.held))
+
+    def arguments(self, t: Any, y: Any, theta: Any, delayed: Any = None) -> tuple[Any, ...]:
+        """What the system's own functions take, where the solver has `y`."""
+        if self.system.events:
+            theta = self.system.events.with_held(theta, y[self.held])
+        return t, y[: self.system.states.size], theta, delayed
 
     def __call__(
         self, t: jax.Array, y: jax.Array, theta: jax.Array, delayed: Any = None
     ) -> jax.Array:
-        arguments = t, y[: self.system.states.size], theta, delayed
+        arguments = self.arguments(t, y, theta, delayed)
         rates = [self.system.rhs(*arguments)]
         if self.totals == "flows":
             rates.append(self.system.flow_rates(*arguments))
@@ -44,6 +60,8 @@ class _Rates:
             rates.append(
                 self.system.new_infections(*arguments)[np.flatnonzero(self.system.infected)]
             )
+        if count := len(self.system.events.held):
+            rates.append(jnp.zeros(count))
         return jnp.concatenate(rates)
 
 
@@ -59,6 +77,7 @@ class Problem:
     """Integrate `y' = rhs(t, y)` from `y0` at `times[0]`, and report `y` at each of `times`.
 
     `y` is the model's flat state followed by running totals, such as those of its named flows.
+    Any parameters that events set come last; `epiframe.numerics.Triggers` fills those in.
     In a batch, `y0`, `theta` and `atol` have a first axis with one row for each run.
     """
 
@@ -121,6 +140,8 @@ class Solution:
     """The step size fell to the resolution of `t`."""
     STIFF: ClassVar[int] = 3
     FAILED: ClassVar[int] = 4
+    PILED_UP: ClassVar[int] = 5
+    """Events came ever faster, or without end at one time."""
 
     y: Any
     """The state at each output time, of shape `(len(times), len(y0))`."""
@@ -138,6 +159,8 @@ class Solution:
     """Flat arrays with which to go on from the end of a single run; see `History.memory`."""
     rebound: Any = 0.0
     """The largest size of each element since it fell below `Problem.trough`; 0 if it did not."""
+    event_times: Any = None
+    """A row for each named event, of its first `rates.occurrences` times, padded with NaN."""
 
 
 class Solver(ABC):
@@ -171,7 +194,7 @@ class Solver(ABC):
         reasons = {}
         t_stop = np.full(count, np.nan)
         y_stop = np.full((count, size), np.nan)
-        stages = None
+        optional: dict[str, np.ndarray] = {}
         memory = {}
         rebound = np.zeros((count, size))
         for row in range(count):
@@ -194,13 +217,14 @@ class Solver(ABC):
                 y_stop[row] = run.y_stop
             if run.delayed is not None:
                 delayed[row] = run.delayed
-            if run.stages is not None:
-                stages = (
-                    np.full((count, *np.shape(run.stages)), np.nan) if stages is None else stages
-                )
-                stages[row] = run.stages
+            for name in OPTIONAL:
+                if (values := getattr(run, name)) is not None:
+                    if name not in optional:
+                        optional[name] = np.full((count, *np.shape(values)), np.nan)
+                    optional[name][row] = values
             memory = run.memory if count == 1 else {}
-        return Solution(y, status, t_stop, y_stop, delayed, reasons, stages, memory, rebound)
+        ending = status, t_stop, y_stop, delayed, reasons
+        return Solution(y, *ending, memory=memory, rebound=rebound, **optional)
 
 
 def takes(solver: Solver, system: System) -> bool:

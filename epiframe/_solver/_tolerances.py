@@ -12,7 +12,7 @@ MAX_STEPS = 2_000_000
 # through any trough, since an epidemic regrows from there.
 ATOL_POSITIVE = 1e-100
 # One that starts at 0 needs a floor to get going.
-_ATOL_FROM_ZERO = 1e-20
+ATOL_FROM_ZERO = 1e-20
 # One that changes sign cannot be known better than round-off.
 ATOL_SIGNED = 1e-14
 ATOL_RELAXED = 1e-12
@@ -26,5 +26,5 @@ def default_atol(y0: np.ndarray, signed: np.ndarray) -> np.ndarray:
     size = np.abs(y0)
     smallest = np.where(size > 0, size, np.inf).min(axis=-1, keepdims=True)
     scale = np.where(size > 0, size, np.where(np.isfinite(smallest), smallest, 1.0))
-    share = np.where(signed, ATOL_SIGNED, np.where(size > 0, ATOL_POSITIVE, _ATOL_FROM_ZERO))
+    share = np.where(signed, ATOL_SIGNED, np.where(size > 0, ATOL_POSITIVE, ATOL_FROM_ZERO))
     return np.maximum(share * scale, ATOL_LEAST)

@@ -19,9 +19,8 @@ def undefined_rate(problem: Problem, t: float, y: np.ndarray) -> str:
     """The message for one run that stalled in the state `y`; empty if its rates are all finite."""
     system = problem.system
     ahead = _AHEAD * (problem.times[-1] - problem.times[0])
-    *points, rates = map(
-        np.asarray, _ahead(system, t, y[: system.states.size], problem.theta, ahead)
-    )
+    _, y, theta, _ = problem.rates.arguments(t, y, problem.theta)
+    *points, rates = map(np.asarray, _ahead(system, t, y, theta, ahead))
     if np.isfinite(rates).all():
         return ""
     first = np.argmin(np.isfinite(rates).all(axis=1))
@@ -29,7 +28,7 @@ def undefined_rate(problem: Problem, t: float, y: np.ndarray) -> str:
     names = np.array(system.states.names)[~np.isfinite(rates[first])][:_MOST_NAMED]
     return (
         f"The rate of {', '.join(names)} is NaN or infinite at t = {t:.6g}"
-        f"{system.structure._undefined(time, state, problem.theta, delayed)}. Look for a division "
+        f"{system.structure._undefined(time, state, theta, delayed)}. Look for a division "
         "by zero, or a root or logarithm of a negative number."
     )
 

@@ -70,6 +70,9 @@ def _declarations(model: Model) -> dict[str, Any]:
         **{f"labels of {dim}": describe(labels) for dim, labels in model.coords.items()},
         **{f"stages of {d.name}": k for d, k in zip(system.delays, system.stages, strict=True)},
     }
+    for k, event in enumerate(model._definition.events):
+        given = [event.name, event.at, event.every, event.at_start, list(event.changes)]
+        found[f"events[{k}]"] = describe(given)
     for name, rule in model.varying.items():
         if isinstance(rule, Schedule):
             found[f"schedule of {name}"] = describe([rule.values, rule.linear])

@@ -73,7 +73,9 @@ def values(model: Model, switches: Sequence[float]) -> dict[str, list[float | No
     """Each of the model's functions at the points, with None for what is not finite."""
     system = model.system
     t, y, theta, delayed = _points(model, switches)
-    rates, new, flows, outputs, sources, means, decays = _evaluate(system, t, y, theta, delayed)
+    rates, new, flows, outputs, sources, means, decays, *events = _evaluate(
+        system, t, y, theta, delayed
+    )
     starts = np.broadcast_to(model.start(), y.shape)
     if callable(model._initial) and start_is_traceable(model):
         starts = jax.vmap(model.start)(theta)
@@ -87,6 +89,11 @@ def values(model: Model, switches: Sequence[float]) -> dict[str, list[float | No
         "mean of": ([field.name for field in system.delays], means),
         "decay of": (system.delays.names, decays),
     }
+    after = [*system.states.names, *(system.params.names[k] for k in system.events.held)]
+    for k, table in enumerate(events[:-1]):
+        tables[f"effect of events[{k}] on"] = after, table
+    if events:
+        tables["condition of"] = [f"events[{k}]" for k in range(len(system.events))], events[-1]
     return {
         f"{what} {name}": [float(f"{x:.{_DIGITS}g}") if np.isfinite(x) else None for x in column]
         for what, (names, table) in tables.items()
@@ -156,7 +163,12 @@ def _functions(
 ) -> tuple[Any, ...]:
     of_all = system.rhs, system.new_infections, system.flow_rates, system.output_values
     found = [function(t, y, theta, delayed) for function in of_all]
-    return *found, system.sources(t, y, theta), *system.lags(theta)
+    point = t, y, theta, delayed
+    events = [
+        jax.numpy.concatenate(system.events.effect(k, *point)) for k in range(len(system.events))
+    ]
+    events += [system.events.conditions(*point)] if events else []
+    return *found, system.sources(t, y, theta), *system.lags(theta), *events
 
 
 @partial(jax.jit, static_argnums=0)

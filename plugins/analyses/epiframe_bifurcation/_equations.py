@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from epiframe.numerics import Steady, chain_rates
+from epiframe.numerics import GammaKernel, Steady
 from epiframe_stability import SteadyStates
 
 # A chain's mean is kept above this share of its usual value, so that a diagram can reach 0.
@@ -34,12 +34,20 @@ class Constants(NamedTuple):
     scale: Any
 
 
+class _Chain(NamedTuple):
+    element: int
+    places: slice
+    kernel: GammaKernel
+    rate: Any
+    decay: Any
+
+
 @dataclass(frozen=True)
 class Equations:
     """Hashable, and equal for models of equal structure.
 
     Attributes:
-        stages: For each element of the delays, its stages; 0 for a fixed lag, -1 for none at all.
+        stages: For each element of the delays, its shape; 0 for a fixed lag, -1 for none at all.
         implied: The states whose rates follow from conserved totals.
         held: Those of them that are counters, which stand still.
         moving_weights: The totals whose weights follow the free parameters, and are refitted.
@@ -47,7 +55,7 @@ class Equations:
     """
 
     steady: Steady
-    stages: tuple[int, ...]
+    stages: tuple[float, ...]
     implied: tuple[int, ...]
     held: tuple[int, ...]
     moving_weights: tuple[int, ...]
@@ -64,18 +72,20 @@ class Equations:
     @property
     def size(self) -> int:
         """The number of states, with the stages of chains after the model's own."""
-        return self.steady.system.states.size + sum(max(s, 0) for s in self.stages)
+        return self.steady.system.states.size + sum(
+            GammaKernel(s).size for s in self.stages if s > 0
+        )
 
-    def _chains(self, theta: jax.Array, constants: Constants) -> list[tuple[int, slice, Any, Any]]:
-        """For each chain: its element, and its stages' places, rate and surviving share."""
+    def _chains(self, theta: jax.Array, constants: Constants) -> list[_Chain]:
         means, decays = self.steady.lags(theta)
         chains = []
         first = self.steady.system.states.size
-        for j, count in enumerate(self.stages):
-            if count > 0:
-                rate = count / jnp.maximum(means[j], SHORTEST_MEAN * constants.usual_means[j])
-                chains.append((j, slice(first, first + count), rate, rate / (rate + decays[j])))
-                first += count
+        for j, shape in enumerate(self.stages):
+            if shape > 0:
+                kernel = GammaKernel(shape)
+                rate = shape / jnp.maximum(means[j], SHORTEST_MEAN * constants.usual_means[j])
+                chains.append(_Chain(j, slice(first, first + kernel.size), kernel, rate, decays[j]))
+                first += kernel.size
         return chains
 
     def _delayed(self, state: jax.Array, pasts: Any, theta: jax.Array, constants: Constants) -> Any:
@@ -86,8 +96,8 @@ class Equations:
         for number, past in zip(self.lagged, pasts, strict=True):
             then = self.steady.delayed(past[: system.states.size], theta)
             delayed = jnp.where(self.steady.owners == number, then, delayed)
-        for j, places, _, _ in self._chains(theta, constants):
-            delayed = delayed.at[j].set(state[places][-1])
+        for j, places, kernel, _, _ in self._chains(theta, constants):
+            delayed = delayed.at[j].set(kernel.output(state[places]))
         return delayed
 
     def __call__(self, z: jax.Array, constants: Constants) -> jax.Array:
@@ -100,12 +110,10 @@ class Equations:
         if self.held:
             rows[0] = jnp.where(np.isin(np.arange(len(y)), self.held), 0, rows[0])
         held = self.steady.contents(y, theta)
-        for j, places, rate, passed in self._chains(theta, constants):
+        for j, places, kernel, rate, decay in self._chains(theta, constants):
             stages = state[places]
-            decay = self.steady.lags(theta)[1][j]
-            rows.append(chain_rates(stages, system.sources(0.0, y, theta)[j], rate, decay))
-            surviving = passed ** np.arange(len(stages), 0, -1)
-            held = held.at[len(y) + j].set(surviving @ stages / rate)
+            rows.append(kernel.rates(stages, system.sources(0.0, y, theta)[j], rate, decay))
+            held = held.at[len(y) + j].set(kernel.in_transit(stages, rate, decay))
         if self.implied:
             start = constants.start if self.initial is None else self.start(theta)
             change = held - self.steady.contents(start, theta)
@@ -143,8 +151,8 @@ def at_rest(
     theta = _with_free(constants, values)
     sources = equations.steady.system.sources(0.0, y, theta)
     stages = [
-        sources[j] * passed ** np.arange(1, places.stop - places.start + 1)
-        for j, places, _, passed in equations._chains(theta, constants)
+        sources[j] * kernel.at_rest(rate, decay)
+        for j, _, kernel, rate, decay in equations._chains(theta, constants)
     ]
     return jnp.concatenate([y, *stages])
 

@@ -20,6 +20,8 @@ _STILL = 1e-9
 # A state that adds an inflow and takes away its delayed copy keeps the errors of all the steps, and
 # goes on infecting with them. Both shares are then this many times as large.
 _IN_TRANSIT = 300
+# A sample this little above the peak that events have recorded belongs to it.
+_BELOW_RECORD = 1e-7
 # With this many waves that do not die down, an infection is taken to recur for ever.
 _WAVES = 24
 # Where rates that read `t` are looked at, in first horizons.
@@ -54,7 +56,9 @@ def follow(
     count = len(problem.y0)
     infected = np.flatnonzero(problem.system.infected)
     nothing = np.full(count, np.nan)
-    course = Course(nothing, nothing.copy(), problem.y0 * np.nan, np.full(count, "ok", "U16"))
+    course = Course(
+        nothing, nothing.copy(), problem.y0[:, : len(read)] * np.nan, np.full(count, "ok", "U16")
+    )
     pace, last_jump = map_runs(_time_scales, [problem.system], [], [problem.y0, problem.theta])
     pace = np.where(np.isfinite(pace) & (pace > 0), pace, 1)
     # Horizons are powers of one number, so that a run's answer does not depend on its batch.
@@ -64,7 +68,7 @@ def follow(
         last_jump = np.maximum(last_jump, map_runs(_last_change, [problem.system], [], runs))
     last_jump = np.maximum(last_jump - start, 0)
     latest = np.maximum(horizons * _GROWTH**_MOST_ROUNDS, _GROWTH**2 * last_jump)
-    largest = np.zeros(problem.y0.shape)
+    largest = np.zeros(course.end.shape)
     most = np.zeros(count)
     open_ = np.ones(count, bool)
     reason = ""
@@ -83,19 +87,10 @@ def follow(
         reason = reason or (paths.reason if failed.any() else "")
         open_[rows[~solved]] = False
         rows = rows[solved]
-        y = paths.y[solved]
+        y = paths.y[solved, :, : len(read)]
         part = part.take(solved)
 
-        values = y[..., : len(weights)] @ weights
-        final = values[:, -1]
-        top = values.max(axis=1)
-        known = course.peak[rows]
-        higher = ~(top <= known + _STILL * np.abs(known)) | np.isnan(course.peak_time[rows])
-        passed = (top > final + _STILL * np.abs(final)) | (top == values[:, 0])
-        course.peak[rows[higher]] = course.peak_time[rows[higher]] = np.nan
-        if (new := higher & passed).any():
-            found = locate(part.take(new), y[new], paths.delayed[solved][new], weights)
-            course.peak[rows[new]], course.peak_time[rows[new]] = found
+        _update_peak(course, rows, part, paths.y[solved], paths.delayed[solved], weights)
 
         sick = np.abs(y[..., infected]).sum(axis=2)
         half = SAMPLES // 2
@@ -111,12 +106,41 @@ def follow(
         # Infection may be held steady for a while, as by a lockdown, while the hosts run out.
         endemic &= (still | ~read)[:, : len(weights)].all(axis=1)
         endemic &= (sick[:, -1] > looser * _GONE * most[rows]) | (not in_transit)
-        plateau = higher & ~passed & (np.ptp(values[:, half:], axis=1) <= _STILL * np.abs(final))
-        course.peak[rows[plateau]] = top[plateau]
         done = (gone & still[:, read].all(axis=1)) | endemic | _recurs(sick, most[rows])
         open_[rows[(done & (horizon >= 2 * last_jump[rows])) | (horizon >= latest[rows])]] = False
         horizons[rows] *= _GROWTH
     return course, reason
+
+
+def _update_peak(
+    course: Course,
+    rows: np.ndarray,
+    problem: ef.Problem,
+    y: np.ndarray,
+    delayed: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Note the peak of each of these runs, if the latest horizon has shown a higher one."""
+    values = y[..., : len(weights)] @ weights
+    final = values[:, -1]
+    top = values.max(axis=1)
+    known = course.peak[rows]
+    higher = ~(top <= known + _STILL * np.abs(known)) | np.isnan(course.peak_time[rows])
+    passed = (top > final + _STILL * np.abs(final)) | (top == values[:, 0])
+    if problem.system.events:
+        record = y[:, -1, -2]
+        higher[:] = True
+        passed = record >= top - _BELOW_RECORD * np.abs(top)
+    course.peak[rows[higher]] = course.peak_time[rows[higher]] = np.nan
+    if problem.system.events:
+        course.peak[rows[passed]], course.peak_time[rows[passed]] = y[passed, -1, -2:].T
+    elif (new := higher & passed).any():
+        found = locate(problem.take(new), y[new], delayed[new], weights)
+        course.peak[rows[new]], course.peak_time[rows[new]] = found
+    plateau = (
+        higher & ~passed & (np.ptp(values[:, SAMPLES // 2 :], axis=1) <= _STILL * np.abs(final))
+    )
+    course.peak[rows[plateau]] = top[plateau]
 
 
 def _time_scales(system: ef.System, y: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
@@ -125,7 +149,9 @@ def _time_scales(system: ef.System, y: jax.Array, theta: jax.Array) -> tuple[Any
     # The delayed terms are held, or they would cancel the present ones.
     jacobian = jax.jacfwd(system.rhs, 1)(0.0, y, theta, system.sources(0.0, y, theta))
     fastest = jnp.sqrt(abs(jacobian * jacobian.T).max())
-    return fastest, system.jumps(theta).max(initial=0) + 2 * system.lags(theta)[0].max(initial=0)
+    first, period = system.events.clocks(theta)
+    known = jnp.append(system.jumps(theta), first + 2 * period)
+    return fastest, known.max(initial=0) + 2 * system.lags(theta)[0].max(initial=0)
 
 
 def _last_change(

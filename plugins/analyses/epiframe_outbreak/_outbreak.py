@@ -10,13 +10,14 @@ import epiframe as ef
 from epiframe.numerics import require_memory
 from epiframe_outbreak._course import SAMPLES, follow
 from epiframe_outbreak._first_cases import with_first_cases
+from epiframe_outbreak._record import with_record
 
 # Tighter than a simulation's default, because the top of a peak is flat.
 _RTOL = 1e-11
 _MAX_STEPS = 400_000
 
 
-@ef.Analysis(features=("lags", "chains", "varying"))
+@ef.Analysis(features=("lags", "chains", "varying", "events"))
 def outbreak(
     model: ef.Model,
     *,
@@ -40,11 +41,6 @@ def outbreak(
     """
     system = model.system
     system.require_infections("outbreak")
-    past = None
-    if history is not None or system.delays.size:
-        nobody = dict.fromkeys(np.array(system.states.names)[system.infected], 0)
-        past = ef.History.before(model, nobody if history is None else history, initial)
-    batch = ef.Batch(past.model, over) if past else ef.Batch(model, over, initial)
     weights = system.infected.astype(float)
     if state is not None:
         weights[:] = 0
@@ -52,6 +48,13 @@ def outbreak(
             weights[system.states.index(name)] = 1  # type: ignore[arg-type]
         if not weights.any():
             raise ef.InputError("`state` names no state.")
+    if system.events:
+        model = with_record(model, weights)
+    past = None
+    if history is not None or system.delays.size:
+        nobody = dict.fromkeys(np.array(system.states.names)[system.infected], 0)
+        past = ef.History.before(model, nobody if history is None else history, initial)
+    batch = ef.Batch(past.model, over) if past else ef.Batch(model, over, initial)
     needed = 32.0 * batch.size * SAMPLES * (len(weights) + system.infected.sum() + 1)
     require_memory(needed, f"Following {batch.size:,} epidemics", "Use ef.sweep.")
     start = past.start if past else 0.0

@@ -7,12 +7,14 @@ from epiframe_stability._basins import basins
 from epiframe_stability._equilibria import equilibria
 from epiframe_stability._linearise import linearise
 from epiframe_stability._lyapunov import lyapunov
+from epiframe_stability._period_map import PeriodMap
 from epiframe_stability._phase_plane import phase_plane
 from epiframe_stability._r0 import r0
 from epiframe_stability._steady_states import SteadyStates
 from epiframe_stability._threshold import threshold
 
 __all__ = [
+    "PeriodMap",
     "SteadyStates",
     "basins",
     "equilibria",

@@ -47,6 +47,12 @@ _REASONS = {
         "is singular or unstable). Give each infected state a way out, and count every gain from "
         "outside the infected states as a new infection."
     ),
+    "no_cycle": (
+        "The model has no disease-free cycle: without infection its start does not come to repeat "
+        "itself with the period. The population may grow, die out, or oscillate by itself. Choose "
+        "another start with at=."
+    ),
+    "failed": "The equations of a small infection cannot be solved over one period.",
     "negative": (
         "The next-generation matrix has negative entries, so its radius is no threshold. "
         "Check that new infections are gains to infected states, and hold no losses."
@@ -182,17 +188,21 @@ def warn_of_doubts(invasion: Invasion) -> None:
         )
 
 
-def refuse_alone(batch: ef.Batch, invasion: Invasion, status: np.ndarray, **more: str) -> str:
-    """The reason for the first failure. For a single run it is a mistake in the call: raise it."""
-    states = batch.model.system.states
-    feeding = invasion.undeclared.max(axis=0)
+def reason_for(system: ef.System, status: np.ndarray, undeclared: np.ndarray, **more: str) -> str:
+    """The words for the first `status` that is not "ok"."""
+    states = system.states
+    feeding = undeclared.max(axis=0)
     names = ", ".join(field.name for field in states if feeding[states.index(field.name)].any())
-    undeclared = (
+    more["undeclared"] = (
         f"Infection passes through {names}, which is not in infected=, so R0 would be no "
         "threshold. List every state that carries it: exposed, latent, vectors and reservoirs."
     )
-    reasons = _REASONS | more | {"undeclared": undeclared}
-    reason = next((reasons[word] for word in status if word != "ok"), "")
+    return next(((_REASONS | more)[word] for word in status if word != "ok"), "")
+
+
+def refuse_alone(batch: ef.Batch, invasion: Any, status: np.ndarray, **more: str) -> str:
+    """The reason for the first failure. For a single run it is a mistake in the call: raise it."""
+    reason = reason_for(batch.model.system, status, invasion.undeclared, **more)
     if not batch.y0.any() and not np.nan_to_num(invasion.number).any():
         empty = "The model's start is all 0, so there may be no one to infect: give it initial=."
         if reason:

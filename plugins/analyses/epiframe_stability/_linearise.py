@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
@@ -40,17 +39,14 @@ def linearise(model: ef.Model, at: jax.Array) -> ef.Model:
         linear, [steady], [], [point, batch.theta]
     ).take(0)
 
-    def flat(y: jax.Array, layout: Any) -> Any:
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(y[field.name]) for field in layout)])
-
     def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
-        change = present @ (flat(y, system.states) - point[0]) + past @ flat(y, system.delays)
+        change = present @ (system.states.join(y) - point[0]) + past @ system.delays.join(y)
         return system.states.unpack(change)
 
-    def delay(name: str, stages: int | None) -> ef.Delay:
+    def delay(name: str, stages: float | None) -> ef.Delay:
         rows = system.delays.index(name)
         return ef.Delay(
-            lambda t, y, p: source[rows] @ (flat(y, system.states) - point[0]),
+            lambda t, y, p: source[rows] @ (system.states.join(y) - point[0]),
             means[rows].flat[0],
             stages,
             lambda p: decays[rows],

@@ -7,6 +7,8 @@ from exposed to infectious after a fixed latency, is new infection again where i
 Van den Driessche and Watmough, Math. Biosci. 180 (2002).
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from epiframe.numerics import Steady, map_runs
+from epiframe.numerics import Steady, map_runs, secants
 from epiframe_stability._returns import generic_state
 
 # Entries this far from 0, relative to the largest, are more than round-off.
@@ -23,6 +25,8 @@ _ROUND_OFF = 1e-10
 _CHANGED = 1e-12
 # What is left of terms that cancel.
 _CANCELLED = 1e-14
+# An infected state that is empty is given this share of its scale, so that it has rates per case.
+_TRACE = 1e-100
 
 
 class Generation(NamedTuple):
@@ -37,27 +41,34 @@ class Generation(NamedTuple):
     """Marks the uninfected states that feed infected ones, even where no one is infected."""
 
 
-def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, jax.Array]:
-    """F and V at one state. Traceable."""
+def split(
+    steady: Steady, y: Any, theta: Any, scale: Any, per_case: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """F and V at one state. Traceable. `per_case` takes secants from no infection for slopes."""
     system = steady.system
     infected = np.flatnonzero(steady.system.infected)
 
     def rest(*arguments: Any) -> Any:
         return system.rhs(*arguments) - system.new_infections(*arguments)
 
-    def jacobian(rates: Any) -> Any:
-        def change(direction: Any) -> Any:
-            return jax.jvp(
-                lambda y: rates(0.0, y, theta, steady.delayed(y, theta)), (y,), (direction,)
-            )[1]
+    def by_infected(function: Callable[[Any], Any], y: Any) -> Any:
+        directions = np.eye(len(y))[infected]
+        if per_case:
+            return secants(function, jnp.where(system.infected, 0, y), y, directions)
+        return jax.vmap(lambda d: jax.jvp(function, (y,), (d,))[1], out_axes=1)(directions)
 
-        return jax.vmap(change, out_axes=1)(np.eye(len(y))[infected])[infected]
+    def jacobian(rates: Any) -> Any:
+        def at(y: Any) -> Any:
+            return rates(steady.time, y, theta, steady.delayed(y, theta))
+
+        return by_infected(at, y)[infected]
 
     def through_delays(y: ArrayLike, rates: Any = rest) -> Any:
         """The delayed terms of the Jacobian, and their slope by the growth rate."""
         shares = jnp.stack([steady.transfer(theta), -steady.holding(theta)])
-        _, past, source = steady.linear(y, theta, rates)
-        return (past[infected] * shares[:, None]) @ source[:, infected]
+        past = steady.linear(y, theta, rates)[1]
+        source = by_infected(lambda y: system.sources(steady.time, y, theta), y)
+        return (past[infected] * shares[:, None]) @ source
 
     new = jacobian(system.new_infections)
     new_slope = noise = jnp.zeros(())
@@ -82,19 +93,27 @@ def split(steady: Steady, y: Any, theta: Any, scale: Any) -> tuple[jax.Array, ja
 
 
 def _split_and_check(
-    steady: Steady, y: jax.Array, theta: jax.Array, scale: jax.Array
+    steady: Steady, y: jax.Array, theta: jax.Array, scale: jax.Array, t: jax.Array | None = None
 ) -> tuple[Any, Any, Any]:
     infected = steady.system.infected
-    pull = jnp.abs(jax.jacfwd(steady.rates)(y, theta)[np.flatnonzero(infected)]) * scale
+    free = y
+    if t is not None:
+        steady = replace(steady, time=t)
+        free = jnp.where(infected, 0, y)
+        y = jnp.where(infected, jnp.maximum(y, _TRACE * scale), y)
+    pull = jnp.abs(jax.jacfwd(steady.rates)(free, theta)[np.flatnonzero(infected)]) * scale
     feeds = pull > _ROUND_OFF * pull.sum(axis=1, keepdims=True)
-    return *split(steady, y, theta, scale), feeds.any(axis=0) & ~infected
+    return *split(steady, y, theta, scale, t is not None), feeds.any(axis=0) & ~infected
 
 
 def next_generation(
-    steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarray
+    steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarray, t: np.ndarray | None = None
 ) -> Generation:
-    """The next-generation matrix of each run, at its disease-free state `y`."""
-    runs = [y, theta, scale]
+    """The next-generation matrix of each run, at its disease-free state `y`.
+
+    With times `t`, it is that of each case at those instants, in states that may have infection.
+    """
+    runs = [y, theta, scale] if t is None else [y, theta, scale, t]
     new, transitions, undeclared = map_runs(_split_and_check, [steady], [], runs, 256, always=True)
     identity = np.eye(new.shape[1])
     # In units of each state's scale, where round-off is alike in all entries.

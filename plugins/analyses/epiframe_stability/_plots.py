@@ -108,9 +108,11 @@ def equilibria_over(ds: xr.Dataset) -> Any:
 
 
 def r0(ds: xr.Dataset) -> Any:
-    """The largest elasticities, under the value of R0."""
+    """The largest elasticities, under the value of R0; or the effective number through time."""
     import holoviews as hv
 
+    if "time" in ds.dims:
+        return r0_over(ds)
     elasticity = named(ds, "elasticity")
     values = np.nan_to_num(elasticity.values)
     names = elasticity[elasticity.dims[0]].values
@@ -129,7 +131,10 @@ def r0(ds: xr.Dataset) -> Any:
 
 
 def r0_over(ds: xr.Dataset) -> Any:
-    return _only(ds, "R0", R0=named(ds, "reproduction_number").assign_attrs(critical_value=1))
+    number = named(ds, "reproduction_number").assign_attrs(critical_value=1)
+    if "time" in ds.dims:
+        return _only(ds, "effective reproduction number", R=number.transpose("time", ...))
+    return _only(ds, "R0", R0=number)
 
 
 def basins(ds: xr.Dataset) -> Any:

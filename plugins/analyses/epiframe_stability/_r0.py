@@ -10,6 +10,7 @@ import epiframe as ef
 from epiframe.numerics import Steady, require_memory
 from epiframe_stability import _plots
 from epiframe_stability._branch import along_branch, moved_start, perron, solve_scaled
+from epiframe_stability._effective import effective
 from epiframe_stability._invariants import counters
 from epiframe_stability._invasion import (
     invade,
@@ -19,6 +20,7 @@ from epiframe_stability._invasion import (
     warn_of_doubts,
 )
 from epiframe_stability._next_generation import next_generation, split
+from epiframe_stability._periodic import Periodic, is_periodic
 from epiframe_stability._r0_checks import check_growth, compare_with_start
 from epiframe_stability._rest import check_rest
 
@@ -26,22 +28,39 @@ from epiframe_stability._rest import check_rest
 _STEP = 1e-5
 
 
-@ef.Analysis(plot=_plots.r0, plot_over=_plots.r0_over, features=("lags", "chains"))
-def r0(model: ef.Model, *, at: Any = None, over: Any = None) -> xr.Dataset:
+@ef.Analysis(
+    plot=_plots.r0, plot_over=_plots.r0_over, features=("lags", "chains", "varying", "events")
+)
+def r0(
+    model: ef.Model, *, at: Any = None, period: float | str | None = None, over: Any = None
+) -> xr.Dataset:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
     Args:
-        model: A model with infected states and constant parameters.
-        at: The disease-free state to use, as a mapping or a row of `equilibria`.
+        model: A model with infected states, whose rates are constant or repeat.
+        at: The disease-free state to use, as a mapping or a row of `equilibria`. Or a simulation,
+            for the effective `reproduction_number` along its `time`.
+        period: That of rates and events that repeat: a number or a parameter's name. By default
+            it is the events' `every`.
         over: Parameters or starting values to vary.
 
     Returns:
         `reproduction_number`, `next_generation` (new cases in `infected` from one case in
         `infected_from`), the disease-free state, `elasticity` along `parameter`, and
-        `initial_reproduction_number`, that at the start with its infected put back.
+        `initial_reproduction_number`, that at the start with its infected put back. With a
+        `period` there is no matrix, and the disease-free cycle lies along `phase`.
     """
+    if isinstance(at, xr.Dataset) and "time" in at.dims:
+        return effective(model, at, over)
     chosen = read_at(model, "r0", at)
     batch = ef.Batch(model, over)
+    if is_periodic(model, period, "r0"):
+        return Periodic(model, period, chosen, "r0").result(batch)
+    return _constant(batch, chosen)
+
+
+def _constant(batch: ef.Batch, chosen: np.ndarray | None) -> xr.Dataset:
+    model = batch.model
     system = model.system
     needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
     require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")

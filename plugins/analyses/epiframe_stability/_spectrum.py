@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from epiframe.numerics import Steady, chain_rates
+from epiframe.numerics import GammaKernel, Steady
 from epiframe_stability._invariants import Slice
 from epiframe_stability._lag_roots import lag_roots
 
@@ -71,19 +71,20 @@ def _absorb_chains(systems: Linear, stages: np.ndarray) -> Linear:
     present, past, source, means, decays = systems
     lagging = means[0] > 0
     size = present.shape[1]
-    total = size + stages[lagging].sum()
+    kernels = {j: GammaKernel(stages[j]) for j in np.flatnonzero(lagging & (stages > 0))}
+    total = size + sum(kernel.size for kernel in kernels.values())
     matrix = np.zeros((len(present), total, total))
     matrix[:, :size, :size] = present + past[:, :, ~lagging] @ source[:, ~lagging]
     first = size
-    for j in np.flatnonzero(lagging & (stages > 0)):
+    for j, kernel in kernels.items():
         # The rates are linear, so those of the unit vectors are the rows of the matrix.
-        own = slice(first, first + stages[j])
-        units = np.broadcast_to(np.eye(total)[own, None], (stages[j], len(present), total))
+        own = slice(first, first + kernel.size)
+        units = np.broadcast_to(np.eye(total)[own, None], (kernel.size, len(present), total))
         feed = np.pad(source[:, j], [(0, 0), (0, total - size)])
-        rows = chain_rates(units, feed, stages[j] / means[:, j, None], decays[:, j, None])
+        rows = kernel.rates(units, feed, stages[j] / means[:, j, None], decays[:, j, None])
         matrix[:, own] = rows.swapaxes(0, 1)
-        matrix[:, :size, own.stop - 1] = past[:, :, j]
-        first += stages[j]
+        matrix[:, :size] += past[:, :, j, None] * kernel.output(units)[:, None]
+        first += kernel.size
     fixed = lagging & (stages == 0)
     grow = (0, total - size)
     past = np.pad(past[:, :, fixed], [(0, 0), grow, (0, 0)])

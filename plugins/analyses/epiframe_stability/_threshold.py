@@ -6,6 +6,7 @@ a = v·D²f(w, w) and b = v·(dJ/dp)·w, with w and v the right and left null ve
 Castillo-Chavez and Song, Math. Biosci. Eng. 1 (2004).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ from epiframe_stability._invasion import (
     refuse_alone,
     warn_of_doubts,
 )
+from epiframe_stability._periodic import Periodic, is_periodic
 from epiframe_stability._rest import check_rest
 
 # R0 is sampled at this many even and as many geometric steps, to bracket each crossing.
@@ -38,27 +40,87 @@ _SOLVED = 1e-15
 _LOWEST = 1e-9
 
 
-@ef.Analysis(features=("lags", "chains"))
+@ef.Analysis(features=("lags", "chains", "varying", "events"))
 def threshold(
-    model: ef.Model, param: str, bounds: tuple[float, float], *, at: Any = None, over: Any = None
+    model: ef.Model,
+    param: str,
+    bounds: tuple[float, float],
+    *,
+    at: Any = None,
+    period: float | str | None = None,
+    over: Any = None,
 ) -> xr.Dataset:
     """Find the value of a parameter at which R0 = 1, and the direction of the bifurcation there.
 
     Args:
-        model: A model with infected states and constant parameters.
+        model: A model with infected states, whose rates are constant or repeat.
         param: A scalar parameter, or one element of an array.
         bounds: The range to search. Of several thresholds, the one nearest the model's is used.
         at: The disease-free state to use, as in `r0`.
+        period: As in `r0`. It may be `param` itself.
         over: Other parameters or starting values to vary.
 
     Returns:
         `value`, `coefficient_a`, `coefficient_b`, `direction` and the disease-free state there.
+        With a `period`: `value`, and the disease-free cycle along `phase`.
     """
-    from scipy.optimize.elementwise import find_root
-
     chosen = read_at(model, "threshold", at)
     batch = ef.Batch(model, over)
     system = model.system
+    periodic = (
+        Periodic(model, period, chosen, "threshold")
+        if is_periodic(model, period, "threshold")
+        else None
+    )
+    of_runs = periodic.invade if periodic else lambda theta, y0: invade(model, theta, y0, chosen)
+    theta, y0, status, reason = _search(batch, param, bounds, of_runs)
+    ok = status == "ok"
+    place = system.params.index(param)
+    result = ef.Result(batch)
+    field = system.params[param]
+    value = np.where(ok, theta[:, place], np.nan)
+    result.add("value", [], value, f"{field.long_name} at which R0 = 1", field.units)
+    if periodic:
+        periodic.add_cycle(result, periodic.invade(theta, y0)._replace(status=status), theta)
+        return result.finish(status, reason)
+
+    invasion = invade(model, theta, y0, chosen)
+    warn_of_doubts(invasion)
+    # If K·r = r then (F - V)·V⁻¹r = 0, and a left vector of K is one of F - V too.
+    scale = invasion.free.region.scale
+    units = scale[:, system.infected]
+    left, right, simple = perron(invasion.matrix, units)
+    scaled = invasion.transitions * units[:, None] / units[..., None]
+    right = units * (np.linalg.pinv(scaled) @ (right / units)[..., None])[..., 0]
+    toward = np.tile(np.arange(theta.shape[1]) == place, (batch.size, 1)).astype(float)
+    a, terms, b, drains = along_branch(
+        _coefficients, model, theta, y0, invasion.free, left, right, toward
+    )
+    if (ok & invasion.drifting).any():
+        ef.warn("The population never comes to rest, so a and b are not defined.")
+    elif (ok & ~(simple & np.isfinite(a))).any():
+        ef.warn("At the threshold, 0 is a repeated eigenvalue, so a and b are not defined.")
+    a = np.where(drains | (np.abs(a) <= _DEGENERATE * terms), 0, a)
+    a, b = np.where(ok & simple & ~invasion.drifting, [a, b], np.nan)
+    direction = np.select([~ok, a > 0, a < 0], ["", "backward", "forward"], "degenerate")
+
+    result.add("coefficient_a", [], a, "centre-manifold coefficient a")
+    result.add("coefficient_b", [], b, "centre-manifold coefficient b")
+    result.add("direction", [], direction, "direction of the bifurcation")
+    free = np.where(ok[:, None], invasion.free.y, np.nan)
+    if counters(system.at_rest).any():
+        free = check_rest(system.at_rest, free, theta, scale).y
+    result.add_states([], free, long_name="{}, disease-free")
+    return result.finish(status, reason)
+
+
+def _search(
+    batch: ef.Batch, param: str, bounds: Any, of_runs: Callable[[np.ndarray, np.ndarray], Any]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """Each run's parameters and start at its threshold, its status, and the first failure."""
+    from scipy.optimize.elementwise import find_root
+
+    model = batch.model
     place, grid = _read_search(batch, param, bounds)
     runs = np.arange(batch.size)
 
@@ -68,9 +130,9 @@ def threshold(
         return theta, moved_start(model, batch.theta[rows], batch.y0[rows], theta)
 
     def excess(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return invade(model, *setting(values, rows.astype(int)), chosen).number - 1
+        return of_runs(*setting(values, rows.astype(int))).number - 1
 
-    sampled = invade(model, *setting(np.tile(grid, len(runs)), runs.repeat(len(grid))), chosen)
+    sampled = of_runs(*setting(np.tile(grid, len(runs)), runs.repeat(len(grid))))
     numbers = sampled.number.reshape(len(runs), -1)
     sides = np.sign(numbers - 1)
     crossing = (sides[:, :-1] * sides[:, 1:] <= 0) & (sides[:, :-1] != sides[:, 1:])
@@ -97,39 +159,7 @@ def threshold(
     )
     reason = refuse_alone(batch, sampled, status, no_threshold=none)
 
-    theta, y0 = setting(np.where(ok, found.x, grid[0]), runs)
-    invasion = invade(model, theta, y0, chosen)
-    warn_of_doubts(invasion)
-    # If K·r = r then (F - V)·V⁻¹r = 0, and a left vector of K is one of F - V too.
-    scale = invasion.free.region.scale
-    units = scale[:, system.infected]
-    left, right, simple = perron(invasion.matrix, units)
-    scaled = invasion.transitions * units[:, None] / units[..., None]
-    right = units * (np.linalg.pinv(scaled) @ (right / units)[..., None])[..., 0]
-    toward = np.tile(np.arange(theta.shape[1]) == place, (len(runs), 1)).astype(float)
-    a, terms, b, drains = along_branch(
-        _coefficients, model, theta, y0, invasion.free, left, right, toward
-    )
-    if (ok & invasion.drifting).any():
-        ef.warn("The population never comes to rest, so a and b are not defined.")
-    elif (ok & ~(simple & np.isfinite(a))).any():
-        ef.warn("At the threshold, 0 is a repeated eigenvalue, so a and b are not defined.")
-    a = np.where(drains | (np.abs(a) <= _DEGENERATE * terms), 0, a)
-    a, b = np.where(ok & simple & ~invasion.drifting, [a, b], np.nan)
-    direction = np.select([~ok, a > 0, a < 0], ["", "backward", "forward"], "degenerate")
-
-    result = ef.Result(batch)
-    field = system.params[param]
-    value = np.where(ok, found.x, np.nan)
-    result.add("value", [], value, f"{field.long_name} at which R0 = 1", field.units)
-    result.add("coefficient_a", [], a, "centre-manifold coefficient a")
-    result.add("coefficient_b", [], b, "centre-manifold coefficient b")
-    result.add("direction", [], direction, "direction of the bifurcation")
-    free = np.where(ok[:, None], invasion.free.y, np.nan)
-    if counters(system.at_rest).any():
-        free = check_rest(system.at_rest, free, theta, scale).y
-    result.add_states([], free, long_name="{}, disease-free")
-    return result.finish(status, reason)
+    return *setting(np.where(ok, found.x, grid[0]), runs), status, reason
 
 
 def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndarray]:
@@ -144,6 +174,8 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
         raise ef.InputError(f"{param!r} is the parameter to search, so `over` cannot vary it too.")
     low, high = read_bounds("`bounds`", bounds)
     params.check(param, [low, high], (2,))
+    if batch.model.system.events:  # Refuse a range in which a period is not positive.
+        ef.Batch(batch.model, {param: [low, high]}).theta  # noqa: B018
     even = np.linspace(low, high, _SAMPLES + 1)
     steps: Any = (
         np.geomspace(max(low, _LOWEST * high), high, _SAMPLES + 1)[1:-1] if low >= 0 else []

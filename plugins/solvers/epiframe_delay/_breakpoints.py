@@ -49,3 +49,17 @@ def passed(pointers: Array, breakpoints: Array, first: Array, t: Array, lags: in
     """
     index = np.arange(len(pointers))
     return pointers + ((index == first) | ((index > lags) & (breakpoints <= t)))
+
+
+def inserted(jumps: Array, pointers: Array, t: Array) -> tuple[Array, Array, Array]:
+    """The jumps and the pointers with a jump at the present time `t`, and whether it had no room.
+
+    It takes the place of the oldest jump if every pointer is past that, and else of some padding.
+    """
+    index = np.arange(len(jumps))
+    drops = jnp.min(pointers) > 1
+    place = pointers[0] - drops
+    earlier = jnp.where(drops, jnp.roll(jumps, -1), jumps)
+    later = jnp.where(drops, jumps, jnp.roll(jumps, 1))
+    jumps = jnp.where(index < place, earlier, jnp.where(index == place, t, later))
+    return jumps, pointers - drops + (np.arange(len(pointers)) == 0), jnp.isfinite(jumps[-1])

@@ -22,7 +22,7 @@ BLOCK_VALUES = 20_000_000
 
 
 class LinearChain(ef.Solver):
-    features = ("chains", "varying")
+    features = ("chains", "varying", "events")
 
     def __init__(self, inner: ef.Solver, priority: float, summary: str) -> None:
         self._inner = inner
@@ -81,4 +81,5 @@ def _fields(problem: ef.Problem, found: ef.Solution, delayed: Array, xp: Any) ->
         "rebound": found.rebound[..., :size],
     }
     fields |= {} if delayed is None else {"delayed": delayed}
+    fields |= {} if found.event_times is None else {"event_times": found.event_times}
     return fields | ({"stages": found.y[..., size:]} if problem.keep_stages else {})

@@ -1,4 +1,4 @@
-"""A delay model's rates on flat arrays, with each Erlang kernel written out as a chain of stages.
+"""A delay model's rates on flat arrays, with each gamma kernel written out as a chain of stages.
 
 The vector is the problem's own `y` followed by the stages. Fixed lags stay as an argument.
 """
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import chain_rates
+from epiframe.numerics import GammaKernel
 from epiframe_delay._table import Array
 
 
@@ -22,33 +22,33 @@ class Chain(NamedTuple):
 
     name: str
     number: int
-    length: int
+    shape: float
+    kernel: GammaKernel
     elements: slice
     places: slice
+
+    def rate(self, mean: Array) -> Array:
+        """That of passing from stage to stage. A chain of mean 0 is bypassed, so any will do."""
+        return self.shape / jnp.where(mean > 0, mean, self.shape)
+
+    def output(self, stages: Array, source: Array, mean: Array) -> Array:
+        return jnp.where(mean > 0, self.kernel.output(stages), source)
 
 
 def chains(system: ef.System) -> list[Chain]:
     found = []
     element = 0
     place = 0
-    for number, (field, length) in enumerate(zip(system.delays, system.stages, strict=True)):
+    for number, (field, shape) in enumerate(zip(system.delays, system.stages, strict=True)):
         size = math.prod(field.shape)
-        if length is not None:
+        if shape is not None:
+            kernel = GammaKernel(shape)
             elements = slice(element, element + size)
-            places = slice(place, place + length * size)
-            found.append(Chain(field.name, number, length, elements, places))
+            places = slice(place, place + kernel.size * size)
+            found.append(Chain(field.name, number, shape, kernel, elements, places))
             place = places.stop
         element += size
     return found
-
-
-def stage_rate(length: int, mean: Array) -> Array:
-    """The rate of passing from stage to stage. A chain of mean 0 is bypassed, so any will do."""
-    return length / jnp.where(mean > 0, mean, length)
-
-
-def chain_output(stages: Array, source: Array, mean: Array) -> Array:
-    return jnp.where(mean > 0, stages[-1], source)
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,31 @@ class Equations:
     @property
     def size(self) -> int:
         return self.rates.size + max((c.places.stop for c in chains(self.system)), default=0)
+
+    @property
+    def held(self) -> slice:
+        return self.rates.held
+
+    @property
+    def occurrences(self) -> int:
+        return self.rates.occurrences
+
+    def arguments(self, t: Array, y: Array, theta: Array, lagged: Array = None) -> tuple[Any, ...]:
+        return self.rates.arguments(t, y, theta, self.delayed(t, y, theta, lagged))
+
+    def remembered(self, y: Array) -> Array:
+        """Of the last axis, what the sources read: the states, and the parameters that events set."""
+        states = y[..., : self.system.states.size]
+        return (
+            jnp.concatenate([states, y[..., self.held]], -1)
+            if len(self.system.events.held)
+            else states
+        )
+
+    def sources(self, t: Array, remembered: Array, theta: Array) -> Array:
+        size = self.system.states.size
+        theta = self.system.events.with_held(theta, remembered[size:])
+        return self.system.sources(t, remembered[:size], theta)
 
     @property
     def fixed(self) -> np.ndarray:
@@ -85,14 +110,14 @@ class Equations:
     def _each_chain(self, t: Array, y: Array, theta: Array) -> list[tuple[Chain, Any]]:
         if not chains(self.system):
             return []
-        sources = self.system.sources(t, y[: self.system.states.size], theta)
+        sources = self.system.sources(*self.rates.arguments(t, y, theta)[:3])
         (means, decays) = self.system.lags(theta)
         stages = y[self.rates.size :]
         return [
             (
                 chain,
                 (
-                    stages[chain.places].reshape(chain.length, -1),
+                    stages[chain.places].reshape(chain.kernel.size, -1),
                     sources[chain.elements],
                     means[chain.number],
                     decays[chain.elements],
@@ -107,13 +132,13 @@ class Equations:
         for chain, (stages, source, mean, _) in self._each_chain(t, y, theta):
             before = delayed[: chain.elements.start]
             after = delayed[chain.elements.stop :]
-            delayed = jnp.concatenate([before, chain_output(stages, source, mean), after])
+            delayed = jnp.concatenate([before, chain.output(stages, source, mean), after])
         return delayed
 
     def __call__(self, t: Array, y: Array, theta: Array, lagged: Array = None) -> Array:
         rates = [self.rates(t, y[: self.rates.size], theta, self.delayed(t, y, theta, lagged))]
-        for _, (stages, source, mean, decay) in self._each_chain(t, y, theta):
+        for chain, (stages, source, mean, decay) in self._each_chain(t, y, theta):
             # A bypassed chain stands still, so that it has no say in the step size.
-            changes = chain_rates(stages, source, stage_rate(len(stages), mean), decay)
+            changes = chain.kernel.rates(stages, source, chain.rate(mean), decay)
             rates.append(jnp.where(mean > 0, changes, 0.0).ravel())
         return jnp.concatenate(rates)

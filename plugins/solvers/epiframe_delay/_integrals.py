@@ -1,7 +1,7 @@
 """The integral of a history under the kernel of each stage of a chain.
 
-Stage j of a chain with rate a starts at the integral over all ages u of
-a^j u^(j-1) / (j-1)! exp(-(a + decay) u) source(start - u). A constant source has a closed form.
+A stage of shape j and rate a starts at the integral over all ages u of
+a^j u^(j-1) / Γ(j) exp(-(a + decay) u) source(start - u). A constant source has a closed form.
 Any other is integrated backwards in time by Gauss panels, until the rest is negligible.
 """
 
@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 
 import epiframe as ef
 from epiframe_delay import _table
-from epiframe_delay._equations import Chain, chains, stage_rate
+from epiframe_delay._equations import Chain, chains
 from epiframe_delay._past import Past
 from epiframe_delay._table import Array
 
@@ -36,7 +36,7 @@ TOLERATED = 1e-9
 OLDEST = 700.0
 
 
-def bulk(length: int) -> float:
+def bulk(length: float) -> float:
     """The age, in stage lengths, beyond which a chain's kernel has under 1e-10 of its weight."""
     return length + 6.5 * math.sqrt(length) + 16
 
@@ -59,11 +59,10 @@ def integrals(
         mean = means[chain.number]
         decay = decays[chain.elements]
         source = now[chain.elements]
-        rate = stage_rate(chain.length, mean)
+        rate = chain.rate(mean)
         if past.table is None and not reads_time(system, len(theta)):
             converges = rate + decay > 0
-            survival = jnp.where(converges, rate / (rate + decay), 0.0)
-            values = source * survival ** np.arange(1, chain.length + 1)[:, None]
+            values = converges * source * chain.kernel.at_rest(rate, jnp.where(converges, decay, 0))
             remainder = jnp.where(jnp.all(converges | (source == 0)), 0.0, jnp.inf)
         else:
             values, remainder = _quadrature(system, chain, start, past, theta, initial)
@@ -76,14 +75,16 @@ def _quadrature(
     system: ef.System, chain: Chain, start: Array, past: Past, theta: Array, initial: Array
 ) -> tuple[Array, Array]:
     means, decays = system.lags(theta)
-    rate = stage_rate(chain.length, means[chain.number])
+    rate = chain.rate(means[chain.number])
     loss = rate + decays[chain.elements]
     slowest = jax.lax.stop_gradient(jnp.min(jnp.where(loss > 0, loss, rate)))
-    fastest = jax.lax.stop_gradient(jnp.max(jnp.where(loss > 0, loss, rate - loss)))
-    powers = np.arange(chain.length)[:, None]
-    log_factorials = np.array([[math.lgamma(j + 1)] for j in range(chain.length)])
+    rates = rate * chain.kernel.speeds[:, None]
+    fastest = jnp.max(jnp.where(loss > 0, loss, rate - loss)) + rates.max() - rate
+    fastest = jax.lax.stop_gradient(fastest)
+    powers = chain.kernel.shapes[:, None] - 1
+    log_factorials = np.array([[math.lgamma(shape)] for shape in chain.kernel.shapes])
     edges = jax.lax.stop_gradient(system.jumps(theta))
-    oldest = jnp.minimum(start - past.earliest(), (OLDEST + 2 * bulk(chain.length)) / slowest)
+    oldest = jnp.minimum(start - past.earliest(), (OLDEST + 2 * bulk(chain.shape)) / slowest)
 
     def panel(carry: tuple) -> tuple:
         age, width, total, mass, remainder, count = carry
@@ -93,7 +94,7 @@ def _quadrature(
         if past.table is not None:
             edge = jnp.maximum(edge, past.table.breaks[_table.locate(past.table, t)])
         # The kernel of stage j is a bump at j / loss, whose width is that over √j.
-        widest = 4 / fastest + age / math.sqrt(chain.length)
+        widest = 4 / fastest + age / math.sqrt(max(chain.shape, 1))
         end = jnp.minimum(age + jnp.minimum(width, widest), jnp.minimum(start - edge, oldest))
         end = jnp.where(end >= oldest - 8 * blur, oldest, end)
         ages = age + (end - age) * (1 + _POINTS) / 2
@@ -101,16 +102,16 @@ def _quadrature(
         if sources is None:
             sources = jax.vmap(system.sources, (0, 0, None))(start - ages, states, theta)
         sources = sources[:, chain.elements]
-        log_kernel = powers * jnp.log(rate * ages)[:, None, None] - log_factorials
-        log_kernel = jnp.minimum(log_kernel - ages[:, None, None] * loss, OLDEST)
-        terms = rate * jnp.exp(log_kernel) * sources[:, None]
+        log_kernel = powers * jnp.log(rates * ages[:, None, None]) - log_factorials
+        log_kernel = jnp.minimum(log_kernel - ages[:, None, None] * (rates - rate + loss), OLDEST)
+        terms = rates * jnp.exp(log_kernel) * sources[:, None]
         parts = (end - age) / 2 * _WEIGHTS[:, None, None] * terms
 
         rough = jnp.any(jnp.abs(_LAST_TERMS @ sources) > RESOLVED * jnp.max(jnp.abs(sources), 0))
         accept = ~rough | ((end - age) * fastest < NEGLIGIBLE) | (end - age < 64 * blur)
         more = mass + jnp.sum(jnp.abs(parts), axis=0)
         rest = jnp.max(jnp.abs(terms[8:]), axis=0) / slowest / jnp.where(more > 0, more, 1.0)
-        rest = jnp.where(end * slowest >= bulk(chain.length), jnp.max(rest), jnp.inf)
+        rest = jnp.where(end * slowest >= bulk(chain.shape), jnp.max(rest), jnp.inf)
         rest = jnp.where(jnp.all(jnp.isfinite(more)), rest, jnp.inf)
         return (
             jnp.where(accept, end, age),
@@ -125,6 +126,6 @@ def _quadrature(
         age, *_, remainder, count = carry
         return (age < oldest) & (remainder > NEGLIGIBLE) & (count < MOST_PANELS)
 
-    zero = jnp.zeros((chain.length, len(loss)))
+    zero = jnp.zeros((chain.kernel.size, len(loss)))
     carry = jax.lax.while_loop(unfinished, panel, (0.0, jnp.inf, zero, zero, jnp.inf, 0))
     return carry[2], carry[4]

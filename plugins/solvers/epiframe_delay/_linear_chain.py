@@ -1,4 +1,4 @@
-"""The linear chain trick: a model's Erlang delays, rewritten as ordinary states."""
+"""The linear chain trick: a model's gamma delays, rewritten as ordinary states."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe.numerics import chain_rates
 from epiframe_delay import _stages
-from epiframe_delay._equations import chain_output, chains, stage_rate
+from epiframe_delay._equations import Chain, chains
 from epiframe_delay._integrals import reads_time
 
 # How closely a history is followed where it is too noisy for full precision.
@@ -58,14 +57,18 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = None) -> ef.
     given = model.arguments
     delays = {name: delay for name, delay in given["delays"].items() if delay.stages is not None}
 
-    def seen(function: Any) -> Any:
-        return function and (lambda t, y, p: function(t, _View(delays, t, y, p), p))
+    own = {chain.name: chain for chain in chains(model.system)}
 
-    rates = {name: _rates(name, delay) for name, delay in delays.items()}
+    def seen(function: Any) -> Any:
+        if not callable(function):
+            return function
+        return lambda t, y, p: function(t, _View(delays, own, t, y, p), p)
+
+    rates = {name: _rates(own[name], delay) for name, delay in delays.items()}
     changes: dict[str, Any] = {
         "states": given["states"] | {name: _state(model, name, d) for name, d in delays.items()},
         "coords": {dim: labels for dim, labels in model.coords.items() if _needed(model, dim)}
-        | {f"{name}_stage": np.arange(1, delay.stages + 1) for name, delay in delays.items()},
+        | {f"{name}_stage": np.arange(1, chain.kernel.size + 1) for name, chain in own.items()},
         "delays": {name: delay for name, delay in given["delays"].items() if name not in delays},
         "outputs": {
             name: replace(output, function=seen(output.function), dims=field.dims)
@@ -73,6 +76,12 @@ def linear_chain(model: ef.Model, history: Any = None, start: Any = None) -> ef.
                 given["outputs"].items(), model.system.outputs, strict=False
             )
         },
+        "events": [
+            replace(
+                event, changes={k: seen(x) for k, x in event.changes.items()}, when=seen(event.when)
+            )
+            for event in given["events"]
+        ],
         "infected": [*given["infected"], *_infected(model)],
         "new_infections": seen(given["new_infections"]),
         "initial": _initial(past, schedules),
@@ -96,12 +105,14 @@ def _needed(model: ef.Model, dim: str) -> bool:
 
 
 class _View:
-    """The `y` of the original model's functions, in which a delay's name means its last stage."""
+    """The `y` of the original model's functions, in which a delay's name means what comes out."""
 
-    def __init__(self, delays: dict[str, ef.Delay], t: Any, y: Any, p: Any) -> None:
+    def __init__(
+        self, delays: dict[str, ef.Delay], own: dict[str, Chain], t: Any, y: Any, p: Any
+    ) -> None:
         self.__y = y
         for name, delay in delays.items():
-            output = chain_output(y[name], _source(delay, t, y, p), _number(delay.mean, p))
+            output = own[name].output(y[name], _source(delay, t, y, p), _number(delay.mean, p))
             vars(self)[name] = output
 
     def __getattr__(self, name: str) -> Any:
@@ -125,11 +136,11 @@ def _number(given: Any, p: Any) -> Any:
     )
 
 
-def _rates(name: str, delay: ef.Delay) -> Callable[..., Any]:
-    return lambda t, y, p: chain_rates(
-        y[name],
+def _rates(chain: Chain, delay: ef.Delay) -> Callable[..., Any]:
+    return lambda t, y, p: chain.kernel.rates(
+        y[chain.name],
         _source(delay, t, y, p),
-        stage_rate(len(y[name]), _number(delay.mean, p)),
+        chain.rate(_number(delay.mean, p)),
         _number(delay.decay, p),
     )
 
@@ -159,7 +170,7 @@ def _infected(model: ef.Model) -> list[str]:
             names.append(chain.name)
             continue
         elements = itertools.compress(system.delays.names[chain.elements], carries[chain.elements])
-        for element, stage in itertools.product(elements, range(1, chain.length + 1)):
+        for element, stage in itertools.product(elements, range(1, chain.kernel.size + 1)):
             names.append(f"{chain.name}_{stage}{element.removeprefix(chain.name)}")
     return names
 

@@ -17,10 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import Switching, next_step_size, scatter
-from epiframe_delay import _breakpoints, _explicit, _implicit, _reading, _ring, _table
+from epiframe.numerics import Switching, Triggers, beside, next_step_size
+from epiframe_delay import _breakpoints, _explicit, _implicit, _reading, _reviews, _ring, _table
 from epiframe_delay._equations import Equations
-from epiframe_delay._explicit import Attempt
 from epiframe_delay._past import Past
 from epiframe_delay._reading import Run, Step
 from epiframe_delay._ring import Ring
@@ -32,9 +31,6 @@ RING_FULL = -2
 SOURCE_SLIDES = -3
 
 ORDER = 5
-# A source is looked at this share of the state to either side of a slide, or of this trace of one.
-ASIDE = 1e-6
-TRACE = 1e-50
 FIRST_STEP = 1e-5  # of the whole span; too small costs a few steps, too large a few rejections
 # Steps longer than a lag take several passes, which pays only if they are this much longer.
 WORTH_OVERLAP = 3.0
@@ -42,6 +38,8 @@ WORTH_OVERLAP = 3.0
 # steps still to come would cost more than the implicit method's far dearer ones.
 STIFF_RUN = 30
 STIFF_STEPS_TO_COME = 20_000
+# A run has room for one event that is still on its way through the lags, to this many stored steps.
+STEPS_PER_EVENT = 64
 # The last step's polynomial predicts the next, if that is at most this many times as long.
 MOST_EXTRAPOLATION = 5.0
 _SHIFT = np.array([[comb(j, i) for j in range(5)] for i in range(5)], float)
@@ -78,6 +76,7 @@ class Outcome(NamedTuple):
     t_stop: Array
     y_stop: Array
     ring: Ring | None
+    event_times: Array
 
 
 class _Loop(NamedTuple):
@@ -95,6 +94,8 @@ class _Loop(NamedTuple):
     stiff_run: Array
     status: Array
     modes: Any  # of the switches on the state
+    agenda: Any
+    jumps: Array  # if events add to them
 
 
 def march(
@@ -111,12 +112,27 @@ def march(
     end = inputs.times[-1]
     lags = equations.lags(theta)
     discounts = equations.discounts(theta)
-    states = initial[: equations.system.states.size]
+    triggers: Any = Triggers.of(equations, len(initial), len(theta), len(discounts))
+    if triggers:
+        initial = triggers.filled(initial, theta)
+        jumps = jnp.append(jumps, np.full(settings.capacity // STEPS_PER_EVENT, np.inf))
+    states = equations.remembered(initial)
     switching = None
     if any(switch.on_state for switch in equations.system.structure.switches):
         switching = Switching.of(equations, len(initial), len(theta), len(discounts))
     run = Run(
-        equations, theta, lags, discounts, start, states, inputs.past, jumps, None, switching, None
+        equations,
+        theta,
+        lags,
+        discounts,
+        start,
+        states,
+        inputs.past,
+        jumps,
+        None,
+        switching,
+        None,
+        triggers,
     )
     sums = _explicit.combine(_breakpoints.multiples(len(lags)), lags[:, None])[:, 0]
 
@@ -143,12 +159,10 @@ def march(
         stiff_run=jnp.array(0),
         status=status.astype(int),
         modes=None,
+        agenda=None,
+        jumps=jumps if triggers else None,
     )
-    if switching:
-        first = _reading.point_at(
-            *_opened(run, inputs, loop), loop.last.at[0].set(initial), jnp.zeros(())
-        )
-        loop = loop._replace(modes=switching.start(*first))
+    loop = _begun(run, inputs, loop)
     loop = jax.lax.while_loop(
         lambda loop: loop.status == RUNNING,
         lambda loop: _advance(run, settings, inputs, sums, atol, loop),
@@ -156,7 +170,22 @@ def march(
     )
     delayed, y, stages = jnp.split(loop.outputs, [extra, extra + equations.rates.size], axis=1)
     ring = _ring.settled(loop.ring) if settings.keep_ring else None
-    return Outcome(y, delayed, stages, loop.status, loop.t, loop.y, ring)
+    return Outcome(
+        y, delayed, stages, loop.status, loop.t, loop.y, ring, loop.agenda and loop.agenda.times
+    )
+
+
+def _begun(run: Run, inputs: Inputs, loop: _Loop) -> _Loop:
+    """The loop after any event at the start, with its switches in their modes."""
+
+    def point(y: Array) -> tuple[Array, ...]:
+        return _reading.point_at(*_opened(run, inputs, loop), loop.last.at[0].set(y), jnp.zeros(()))
+
+    if run.triggers:
+        agenda, y = run.triggers.start(loop.t, *point(loop.y)[1:])
+        status = jnp.where(agenda.piled_up, ef.Solution.PILED_UP, loop.status)
+        loop = loop._replace(agenda=agenda, y=y, status=status)
+    return loop._replace(modes=run.switching.start(*point(loop.y))) if run.switching else loop
 
 
 def _opened(run: Run, inputs: Inputs, loop: _Loop) -> tuple[Run, Step]:
@@ -168,38 +197,11 @@ def _opened(run: Run, inputs: Inputs, loop: _Loop) -> tuple[Run, Step]:
     blur = jax.lax.stop_gradient(_table.resolution(run.start, latest))
     ring = _ring.settled(loop.ring)
     window = _ring.window(ring, loop.cursors)
+    run = run._replace(jumps=loop.jumps) if run.triggers else run
     pointers = loop.pointers[: len(run.lags) + 1]
     around = pick(run.jumps, pointers - 1), pick(run.jumps, pointers)
     step = Step(loop.t, loop.h, loop.y, ring, loop.cursors, window, *around)
     return run._replace(blur=blur, modes=loop.modes), step
-
-
-def _reviewed(
-    run: Run, step: Step, attempt: Attempt, tolerance: Array, accepted: Array
-) -> tuple[Array, Any, Array]:
-    """What `Switching.review` says of a step."""
-    switching: Any = run.switching
-    at = partial(_reading.point_at, run, step, attempt.quartic)
-    return jax.lax.cond(
-        accepted,
-        lambda: switching.review(run.modes, at, step.h, tolerance, 8 * run.blur),
-        lambda: (jnp.ones(()), run.modes, step.y),
-    )
-
-
-def _source_slides(run: Run, loop: _Loop) -> Array | bool:
-    """Whether the path slides where a fixed lag's source jumps. The ring keeps no mean of that."""
-    if not run.switching:
-        return False
-    system = run.equations.system
-    y = loop.y[: system.states.size]
-    aside = np.array([[1], [-1], [2], [-2]]) * ASIDE * (0.5 + scatter(1, len(y)))
-    sources = jax.vmap(system.sources, (None, 0, None))(
-        loop.t, y + aside * (abs(y) + TRACE), run.theta
-    )
-    # Across a jump, twice the distance brings no more change.
-    near, far = abs(sources[::2] - sources[1::2])
-    return loop.modes.sliding.any() & jnp.any((near > 0.9 * far) & (system.at_rest.stages == 0))
 
 
 def _advance(
@@ -207,9 +209,9 @@ def _advance(
 ) -> _Loop:
     """Attempt one step."""
     end = inputs.times[-1]
-    lags = len(run.lags)
     run, step = _opened(run, inputs, loop)
-    atol = jnp.maximum(atol, loop.modes.floor) if run.switching else atol
+    for part in filter(None, (loop.modes, loop.agenda)):
+        atol = jnp.maximum(atol, part.floor)
     h = jax.lax.stop_gradient(_step_size(run, step, settings, inputs.max_step))
     breakpoints = pick(run.jumps, loop.pointers) + sums
     first = jnp.argmin(breakpoints)
@@ -230,51 +232,79 @@ def _advance(
     accepted = error <= 1
     next_h = next_step_size(step.h, loop.h, error, ORDER)
     if run.switching:
-        share, modes, y = _reviewed(run, step, attempt, scale(attempt.y), accepted)
+        share, modes, y = _reviews.switches(run, step, attempt, scale(attempt.y), accepted)
         cut = jax.lax.stop_gradient(jnp.where(share > 0, share * step.h, loop.h))
         next_h = jnp.where(share < 1, cut, next_h)
         accepted &= share == 1
         loop = loop._replace(modes=modes, y=y)
+    t = jnp.where(accepted, loop.t + step.h, loop.t)
+    y = jnp.where(accepted, attempt.y, loop.y)
+    until = t
+    smooth = ~lands
+    if run.triggers:
+        run = run._replace(modes=loop.modes)
+        found, modes = _reviews.events(run, step, attempt, scale(attempt.y), accepted, loop.agenda)
+        t, y, agenda = jax.tree.map(
+            partial(jnp.where, accepted), (found.t, found.y, found.agenda), (t, y, loop.agenda)
+        )
+        loop = loop._replace(agenda=agenda, modes=modes)
+        lands &= found.share == 1
+        smooth &= ~found.fired
+        # An output at an event's time is the next step's, which may have no length.
+        final &= ~found.fired
+        until = beside(t, -1)
     finished = accepted & lands & final
 
-    t = jnp.where(accepted, loop.t + step.h, loop.t)
-    until = jnp.where(finished, jnp.inf, t)
+    until = jnp.where(finished, jnp.inf, until)
     written, outputs = _write(run, settings, inputs.times, step, attempt.quartic, until, loop)
     stored = accepted & (step.h > run.blur)
-    quartic = attempt.quartic[:, : len(run.initial)]
+    quartic = run.equations.remembered(attempt.quartic)
     ring = _ring.append(step.ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
-    passed = _breakpoints.passed(loop.pointers, breakpoints, first, t + run.blur, lags)
+    passed = _breakpoints.passed(loop.pointers, breakpoints, first, t + run.blur, len(run.lags))
+    pointers = jnp.where(accepted & lands & (nearest < end - run.blur), passed, loop.pointers)
     cursors = _ring.locate(loop.cursors, step.window, t + run.blur - run.lags)
-    stiff_run = jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN)
-
     full = _ring.is_full(ring, cursors)
-    slow = full | (end - t > STIFF_STEPS_TO_COME * next_h)
-    status = jnp.array(RUNNING, int)
-    for condition, outcome in [  # the last that holds wins
-        (loop.attempts + 1 >= inputs.max_steps, ef.Solution.MAX_STEPS),
-        (full, RING_FULL),
-        (inputs.may_yield & slow & (stiff_run >= STIFF_RUN), ef.Solution.STIFF),
-        (next_h < 4 * run.blur, ef.Solution.STALLED),
-        (finished, ef.Solution.OK),
-        (accepted & _source_slides(run, loop), SOURCE_SLIDES),
-    ]:
-        status = jnp.where(condition, outcome, status)
-    return _Loop(
+    if run.triggers:
+        unchanged = run.jumps, pointers, jnp.array(False)
+        jumps, pointers, crowded = jax.lax.cond(
+            found.fired, lambda: _breakpoints.inserted(run.jumps, pointers, t), lambda: unchanged
+        )
+        full |= crowded
+        loop = loop._replace(jumps=jumps)
+    after = loop._replace(
         t=t,
-        y=jnp.where(accepted, attempt.y, loop.y),
+        y=y,
         h=next_h,
         last=jnp.where(accepted, attempt.quartic, loop.last),
-        last_h=jnp.where(accepted, jnp.where(lands, 0.0, h), loop.last_h),
+        last_h=jnp.where(accepted, jnp.where(smooth, h, 0.0), loop.last_h),
         ring=ring,
         cursors=cursors,
-        pointers=jnp.where(accepted & lands, passed, loop.pointers),
+        pointers=pointers,
         written=written,
         outputs=outputs,
         attempts=loop.attempts + 1,
-        stiff_run=stiff_run,
-        status=status,
-        modes=loop.modes,
+        stiff_run=jnp.clip(loop.stiff_run + accepted * (2 * attempt.stiff - 1), 0, 2 * STIFF_RUN),
     )
+    slides = accepted & _reviews.source_slides(run, loop.t, loop.y, loop.modes)
+    return after._replace(status=_status(run, inputs, after, full, finished, slides))
+
+
+def _status(
+    run: Run, inputs: Inputs, loop: _Loop, full: Array, finished: Array, slides: Array
+) -> Array:
+    slow = full | (inputs.times[-1] - loop.t > STIFF_STEPS_TO_COME * loop.h)
+    status = jnp.array(RUNNING, int)
+    for condition, outcome in [  # the last that holds wins
+        (loop.attempts >= inputs.max_steps, ef.Solution.MAX_STEPS),
+        (full, RING_FULL),
+        (inputs.may_yield & slow & (loop.stiff_run >= STIFF_RUN), ef.Solution.STIFF),
+        (loop.h < 4 * run.blur, ef.Solution.STALLED),
+        (finished, ef.Solution.OK),
+        (slides, SOURCE_SLIDES),
+        (loop.agenda.piled_up if loop.agenda else False, ef.Solution.PILED_UP),
+    ]:
+        status = jnp.where(condition, outcome, status)
+    return status
 
 
 def _step_size(run: Run, step: Step, settings: Settings, max_step: Array) -> Array:
@@ -316,6 +346,8 @@ def _write(
         index, outputs = carry
         fraction = (pick(times, index) - step.t) / jnp.maximum(step.h, run.blur)
         row = _ring.horner(quartic, fraction)
+        if run.triggers:  # A step of no length has only its start, with that derivative.
+            row = jnp.where(step.h > run.blur, row, step.y)
         if settings.keep_delayed:
             delayed = run.equations.delayed(*_reading.point_at(run, step, quartic, fraction))
             row = jnp.concatenate([delayed, row])

@@ -11,6 +11,7 @@ import numpy as np
 import epiframe as ef
 from epiframe.numerics import map_runs
 from epiframe_delay import _ring, _table
+from epiframe_delay._equations import Equations
 from epiframe_delay._ring import Ring
 from epiframe_delay._table import Array, Table
 
@@ -54,7 +55,11 @@ class Past(NamedTuple):
             return states, None
         values = _table.evaluate(self.table, _table.locate(self.table, t), t)
         if self.sources is None:
-            return jnp.where(self.held, states, values), None
+            padding = (0, len(initial) - len(self.held))  # for the parameters that events set
+            values = jnp.pad(values, [(0, 0), padding])
+            return jnp.where(
+                jnp.pad(self.held, padding, constant_values=True), states, values
+            ), None
         return states, values
 
 
@@ -129,11 +134,12 @@ def record(problem: ef.Problem, past: Past, ring: Ring, reach: float) -> dict[st
         step = np.maximum(np.searchsorted(rows[:, 0], t, side="right") - 1, 0)
         states = _ring.interpolate(rows[step], np.maximum(t, start))
         old = t < start
-        states[old] = problem.y0[: system.states.size]
+        size = system.states.size
+        states[old] = np.r_[problem.y0[:size], problem.theta[system.events.held]]
         if table is not None and past.sources is None:
-            states[old] = np.where(past.held, states[old], _table.at(table, t[old]))
+            states[old, :size] = np.where(past.held, states[old, :size], _table.at(table, t[old]))
         runs = t, states, np.broadcast_to(problem.theta, (len(t), len(problem.theta)))
-        values = map_runs(ef.System.sources, [system], [], runs, CHUNK)
+        values = map_runs(Equations.sources, [Equations(problem.rates)], [], runs, CHUNK)
         if table is not None and past.sources is not None:
             values[old] = _table.at(table, t[old])
         return values

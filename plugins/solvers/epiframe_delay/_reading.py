@@ -22,7 +22,7 @@ _SAME_LENGTH = 1 + 1e-9
 class Run(NamedTuple):
     """What the steps of a run share. `jumps` is sorted, holds `start` and is padded with ±inf.
 
-    Times closer than `blur` count as one.
+    Times closer than `blur` count as one. `initial` is what the ring remembers of the start.
     """
 
     equations: Equations
@@ -36,6 +36,7 @@ class Run(NamedTuple):
     blur: Array
     switching: Switching | None
     modes: Any
+    triggers: Any
 
 
 class Step(NamedTuple):
@@ -115,15 +116,15 @@ def read_all(run: Run, step: Step, fractions: np.ndarray) -> Reading:
 
 def lagged(run: Run, reading: Reading, y: Array, quartic: Array) -> Array:
     """The lagged terms, where the state is `y` and `quartic` is the best guess at this step."""
-    y = y[: len(run.initial)]
-    quartic = quartic[:, : len(run.initial)]
+    y = run.equations.remembered(y)
+    quartic = run.equations.remembered(quartic)
     own = _ring.horner(quartic, reading.lagged_fraction)
     states = jnp.where(reading.inside[:, None], own, reading.stored)
     # A short lag takes only its difference from the present from the guess. As the lag shrinks
     # the guess drops out, and the method becomes the one for the ordinary equation.
     drift = y - _ring.horner(quartic, reading.fraction)
     states = states + jnp.where(reading.short[:, None], drift, 0.0)
-    at_each_lag = jax.vmap(run.equations.system.sources, (0, 0, None))
+    at_each_lag = jax.vmap(run.equations.sources, (0, 0, None))
     sources = _own_lag(run, at_each_lag(reading.lagged_time, states, run.theta))
     if reading.recorded is not None:
         sources = jnp.where(reading.in_history[run.equations.lag_of], reading.recorded, sources)

@@ -40,7 +40,7 @@ def signature(system: ef.System, thetas: Array) -> np.ndarray:
     """The numbers that fix the chains' kernels in each run."""
     means, decays = map(np.asarray, kernels(system, thetas))
     columns = [
-        np.c_[np.full(len(means), c.length), means[:, c.number], decays[:, c.elements]]
+        np.c_[np.full(len(means), c.shape), means[:, c.number], decays[:, c.elements]]
         for c in chains(system)
     ]
     return np.hstack(columns)
@@ -91,9 +91,9 @@ def _reach(system: ef.System, thetas: np.ndarray) -> float:
     reach = 0.0
     for chain in chains(system):
         live = means[:, chain.number] > 0
-        rate = chain.length / means[live, chain.number, None]
+        rate = chain.shape / means[live, chain.number, None]
         loss = rate + decays[live, chain.elements]
-        ages = bulk(chain.length) / np.where(loss > 0, loss, rate)
+        ages = bulk(chain.shape) / np.where(loss > 0, loss, rate)
         reach = max(reach, 1.001 * np.max(ages, initial=0.0))  # a margin over rounding
     return reach
 

@@ -38,7 +38,7 @@ _march_one = compile_loop(march, static_argnums=(0, 1))
 
 class MethodOfSteps(ef.Solver):
     differentiable = True
-    features = ("lags", "chains", "varying")
+    features = ("lags", "chains", "varying", "events")
 
     def __init__(self, priority: float, summary: str, stiff: bool = False) -> None:
         self.priority = priority
@@ -118,7 +118,7 @@ def solve_as_batch(solver: ef.Solver, problem: ef.Problem) -> ef.Solution:
     """One run, by way of the solver's checked and self-correcting path for batches."""
     y0, theta, atol = (np.asarray(x)[None] for x in (problem.y0, problem.theta, problem.atol))
     found = solver.solve_batch(replace(problem, y0=y0, theta=theta, atol=atol))
-    names = ("y", "status", "t_stop", "y_stop", "delayed", "stages")
+    names = ("y", "status", "t_stop", "y_stop", "delayed", "stages", "event_times")
     arrays = {name: getattr(found, name) for name in names}
     return replace(found, **{name: x[0] for name, x in arrays.items() if x is not None})
 
@@ -152,4 +152,5 @@ def _solution(problem: ef.Problem, found: Any) -> ef.Solution:
     y_stop = found.y_stop[..., : problem.rates.size]
     delayed = found.delayed if problem.keep_delayed else None
     stages = found.stages if problem.keep_stages else None
-    return ef.Solution(found.y, found.status, found.t_stop, y_stop, delayed, stages=stages)
+    ending = found.status, found.t_stop, y_stop
+    return ef.Solution(found.y, *ending, delayed, stages=stages, event_times=found.event_times)

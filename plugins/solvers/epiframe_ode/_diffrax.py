@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import epiframe as ef
-from epiframe.numerics import Switching
+from epiframe.numerics import Switching, Triggers
 
 # A derivative needs a bound on the steps when it is compiled, and each factor of 16 in that bound
 # makes it slower.
@@ -28,7 +28,7 @@ class Diffrax(ef.Solver):
     """diffrax's `diffeqsolve` with Tsit5; JAX can differentiate it in reverse mode too."""
 
     differentiable = True
-    features = ("varying",)
+    features = ("varying", "events")
     priority = 20
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
@@ -43,7 +43,8 @@ class Diffrax(ef.Solver):
             jumps = problem.system.jump_table(*span, problem.theta, _MOST_TRACED_JUMPS)
         else:
             jumps = problem.system.all_jumps(*span, np.asarray(problem.theta)[None])[0]
-        return ef.Solution(*_solve(problem.rates, int(steps), traced, *run, jumps))
+        *found, events = _solve(problem.rates, int(steps), traced, *run, jumps)
+        return ef.Solution(*found, event_times=events)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -58,7 +59,7 @@ def _solve(
     atol: Array,
     max_step: Array,
     jumps: Array,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Any, ...]:
     import diffrax
 
     span = times[-1] - times[0]
@@ -82,6 +83,12 @@ def _solve(
         from epiframe_ode._diffrax_switches import Switched
 
         solver = Switched(switching, rtol, atol, jax.lax.stop_gradient(_BLUR * span))
+    if triggers := Triggers.of(rates, len(y0), len(theta)):
+        from epiframe_ode._diffrax_events import Eventful
+
+        agenda, y0 = triggers.start(times[0], y0, theta)
+        solver = Eventful(triggers, solver if switching else None, agenda, rtol, atol)
+    subs = [diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]
     found = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         solver,
@@ -90,7 +97,7 @@ def _solve(
         jax.lax.stop_gradient(_FIRST_STEP * span),
         y0,
         theta,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
+        saveat=diffrax.SaveAt(subs=subs, solver_state=bool(triggers)),
         stepsize_controller=controller,
         # The one adjoint that serves both modes.
         adjoint=diffrax.DirectAdjoint() if traced else diffrax.ForwardMode(),
@@ -104,6 +111,11 @@ def _solve(
     reached: Any = [found.result == result for result in outcomes.values()]
     status = jnp.select(reached, list(outcomes), ef.Solution.STALLED)
     status = jnp.where(jnp.isfinite(jumps[-1]), ef.Solution.FAILED, status)
+    events = None
+    if triggers:
+        state: Any = found.solver_state
+        events = state[0].times
+        status = jnp.where(state[0].piled_up, ef.Solution.PILED_UP, status)
     ts: Any = found.ts
     ys: Any = found.ys
-    return jnp.where(jnp.isfinite(ys[0]), ys[0], jnp.nan), status, ts[1][0], ys[1][0]
+    return jnp.where(jnp.isfinite(ys[0]), ys[0], jnp.nan), status, ts[1][0], ys[1][0], events

@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 
 from epiframe.numerics import Switching
 
-_TSIT5: Any = diffrax.Tsit5(scan_kind="lax")
+TSIT5: Any = diffrax.Tsit5(scan_kind="lax")
 
 
 class Switched(diffrax.AbstractAdaptiveSolver):
     """Its state is the modes. A step that passes an edge is refused, until one starts on it."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = _TSIT5.interpolation_cls
+    interpolation_cls: ClassVar = TSIT5.interpolation_cls
 
     switching: Switching = equinox.field(static=True)
     rtol: Array
@@ -52,8 +52,8 @@ class Switched(diffrax.AbstractAdaptiveSolver):
             modes, y0 = start
             term: Any = diffrax.ODETerm(partial(self.switching.rates, modes))
             first = False, term.vf(t0, y0, args)
-            y1, error, dense, _, _ = _TSIT5.step(term, t0, t1, y0, args, first, False)
-            path = _TSIT5.interpolation_cls(t0=0.0, t1=1.0, **dense)
+            y1, error, dense, _, _ = TSIT5.step(term, t0, t1, y0, args, first, False)
+            path = TSIT5.interpolation_cls(t0=0.0, t1=1.0, **dense)
             tolerance = jnp.maximum(self.atol, modes.floor) + self.rtol * jnp.maximum(
                 abs(y0), abs(y1)
             )

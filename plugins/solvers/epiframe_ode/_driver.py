@@ -1,10 +1,13 @@
 """The adaptive loop round diffrax's tableaus and interpolants, written so that it fuses.
 
 `diffrax.diffeqsolve` carries run-time checks that keep XLA from emitting one kernel, and costs
-five times as much on small models. This loop lands on each jump and each switch. An explicit method
-interpolates the output times; the implicit one, whose interpolant has only order 3, steps to them.
+five times as much on small models. This loop lands on each jump, switch and event. An explicit
+method interpolates the output times; the implicit one, whose interpolant has only order 3, steps to
+them.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 import epiframe as ef
-from epiframe.numerics import Switching, beside, explicit_step, next_step_size
+from epiframe.numerics import Switching, Triggers, beside, explicit_step, next_step_size
 from epiframe_ode._implicit import implicit_step
 
 _EPS = float(np.finfo(float).eps)
@@ -24,6 +27,8 @@ _STIFF_EVIDENCE = 200
 _STIFF_STEPS_LEFT = 50_000
 # A step may be this much longer than was asked, to land somewhere.
 _STRETCH = 1.01
+# An implicit step is interpolated to an event only within this share of either end.
+_NEAR_END = 1e-3
 # Stand-ins for a time that never comes and for the shortest step, safe from overflow and underflow.
 _NEVER = 1e300
 _SHORTEST_STEP = 1e-290
@@ -50,6 +55,9 @@ class _State(NamedTuple):
     h: Array
     last: tuple[Array, Array, Array]
     """The time and state that the last step left, and its stages' increments."""
+    aim: Any
+    """With events, the time and state at that step's end, which the run may not have reached."""
+    agenda: Any
     window: tuple[Array, Array]
     """The jumps before and after `t`."""
     modes: Any
@@ -69,10 +77,12 @@ def integrate(
     atol: Array,
     trough: Array,
 ) -> tuple[Array, ...]:
-    """One run: the path at `times`, its status, where it stopped, and its `Solution.rebound`."""
+    """One run: the path at `times`, its status, where it stopped, its rebound, its events."""
     run = _Run(method, rates, times, controls, theta, atol, trough)
-    last, y = lax.scan(run.output, run.first(y0), times[1:])
-    return jnp.concatenate([y0[None], y]), last.status, last.t, last.y, last.rebound
+    first = run.first(y0)
+    last, y = lax.scan(run.output, first, times[1:])
+    events = last.agenda and last.agenda.times
+    return jnp.concatenate([first.y[None], y]), last.status, last.t, last.y, last.rebound, events
 
 
 class _Run:
@@ -101,6 +111,7 @@ class _Run:
         self.switching = None
         if any(switch.on_state for switch in self.system.structure.switches):
             self.switching = Switching.of(rates, len(atol), len(theta))
+        self.triggers: Any = Triggers.of(rates, len(atol), len(theta))
         switching: Any = self.switching
         self.rhs = jax.jit(
             lambda modes, t, y: switching.rates(modes, t, y, theta) if modes else rates(t, y, theta)
@@ -108,18 +119,24 @@ class _Run:
 
     def first(self, y0: Array) -> _State:
         t = beside(self.start, 1)
+        agenda = None
+        zero = status = jnp.zeros((), int)
+        if self.triggers:
+            agenda, y0 = self.triggers.start(self.start, y0, self.theta)
+            status = jnp.where(agenda.piled_up, ef.Solution.PILED_UP, status)
         modes = self.switching and self.switching.start(t, y0, self.theta)
         slope = self.rhs(None, t, y0)
         h = jnp.minimum(_first_step(y0, slope, self.end - self.start), self.controls.max_step)
         last = self.start, y0, jnp.zeros((len(self.solver.tableau.c) + 1, len(y0)))
-        zero = jnp.zeros((), int)
-        counts = zero, zero, zero, jnp.zeros(len(y0))
+        counts = zero, zero, status, jnp.zeros(len(y0))
         return _State(
             self.start,
             y0,
             slope,
             lax.stop_gradient(h),
             last,
+            agenda and last[:2],
+            agenda,
             self._window(self.start),
             modes,
             *counts,
@@ -129,12 +146,14 @@ class _Run:
         s = lax.while_loop(
             lambda s: (s.t < t) & (s.status == ef.Solution.OK), lambda s: self._attempt(s, t), s
         )
-        if self.implicit:
-            return s, s.y
-        t0, y0, increments = s.last
-        return s, self.solver.interpolation_cls(
-            t0=t0, t1=s.t, y0=y0, y1=s.y, k=increments
-        ).evaluate(t)
+        y = s.y
+        if not self.implicit:
+            t0, y0, increments = s.last
+            t1, y1 = s.aim or (s.t, s.y)
+            y = self.solver.interpolation_cls(t0=t0, t1=t1, y0=y0, y1=y1, k=increments).evaluate(t)
+        if self.triggers:  # At an event's time, this is the value after it.
+            y = jnp.where(s.t <= beside(t, 1), s.y + (t - s.t) * s.slope, y)
+        return s, y
 
     def _window(self, t: Array) -> tuple[Array, Array]:
         return t, self.system.next_jump(t, self.end, self.theta)
@@ -161,10 +180,11 @@ class _Run:
 
     def _attempt(self, s: _State, t_out: Array) -> _State:
         stop = jnp.minimum(s.window[1], t_out if self.implicit else self.end)
+        stop = jnp.minimum(stop, s.agenda.due) if self.triggers else stop
         lands = s.t + _STRETCH * s.h >= stop
         t = jnp.where(lands, stop, s.t + s.h)
         h = t - s.t
-        atol = jnp.maximum(self.atol, s.modes.floor) if self.switching else self.atol
+        atol = jnp.maximum(self.atol, self._floor(s)) if s.modes or s.agenda else self.atol
         y, slopes, error, stiffness = self._step(s, h, atol)
         tolerance = atol + self.controls.rtol * jnp.maximum(jnp.abs(s.y), jnp.abs(y))
         errors = jnp.abs(error) / tolerance
@@ -175,15 +195,29 @@ class _Run:
         if self.switching:
             share, modes, before = self._review(s, h, y, tolerance, accept)
             h_next = jnp.where(
-                share < 1, lax.stop_gradient(jnp.where(share > 0, share, 1) * h), h_next
+                share < 1, _shortened(h, jnp.where(share > 0, share, 1), lands), h_next
             )
             accept &= share == 1
             s = s._replace(modes=modes, y=before)
+        slope = slopes[-1]
+        if self.triggers:
+            s = s._replace(aim=(t, y))
+            found = self._events(s, h, tolerance, accept)
+            if self.implicit:  # Its interpolant is good only near the ends, so end near the event.
+                rough = (found.share > _NEAR_END) & (found.share < 1 - _NEAR_END)
+                h_next = jnp.where(
+                    rough, _shortened(h, found.share * (1 + _NEAR_END / 2), lands), h_next
+                )
+                accept &= ~rough
         s = self._counted(s, accept & (stiffness > _STABILITY_LIMITED), h, h_next)
-        t, y, slope = (
-            jnp.where(accept, a, b) for a, b in zip((t, y, slopes[-1]), s[:3], strict=True)
-        )
+        t, y, slope = (jnp.where(accept, a, b) for a, b in zip((t, y, slope), s[:3], strict=True))
         s = s._replace(t=t, y=y, slope=slope, h=jnp.minimum(h_next, self.controls.max_step))
+        if self.triggers:
+            s = s._replace(agenda=jax.tree.map(partial(jnp.where, accept), found.agenda, s.agenda))
+            s = lax.cond(
+                accept & (found.fired | (found.share < 1)), self._after, lambda s, _: s, s, found
+            )
+            t, y, slope = s[:3]
         if not self.has_jumps:
             return s
 
@@ -198,16 +232,43 @@ class _Run:
         self, s: _State, h: Array, y: Array, tolerance: Array, accept: Array
     ) -> tuple[Array, Any, Array]:
         switching: Any = self.switching
-        path = self.solver.interpolation_cls(t0=0.0, t1=1.0, y0=s.y, y1=y, k=s.last[2])
-
-        def at(share: Array) -> tuple[Array, Array, Array]:
-            return self._clock(s, s.t + share * h), path.evaluate(share), self.theta
-
         return lax.cond(
             accept,
-            lambda: switching.review(s.modes, at, h, tolerance),
+            lambda: switching.review(s.modes, self._along(s, h, y), h, tolerance),
             lambda: (jnp.ones(()), s.modes, s.y),
         )
+
+    def _along(self, s: _State, h: Array, y: Array) -> Callable[[Array], tuple[Array, ...]]:
+        """The arguments of the rates at a share of the step that ends in `y`."""
+        path = self.solver.interpolation_cls(t0=0.0, t1=1.0, y0=s.y, y1=y, k=s.last[2])
+        return lambda share: (
+            self._clock(s, s.t + share * h),
+            jnp.where(share == 1, y + (share - 1) * s.last[2][-1], path.evaluate(share)),
+            self.theta,
+        )
+
+    def _events(self, s: _State, h: Array, tolerance: Array, accept: Array) -> Any:
+        at = self._along(s, h, s.aim[1])
+        return self.triggers.review(s.agenda, at, s.t, h, tolerance, accept)
+
+    def _after(self, s: _State, found: Any) -> _State:
+        """The state where an event has ended the step."""
+        t = beside(found.t, 1)
+        modes = s.modes
+        if self.switching:
+            fresh = self.switching.start(t, found.y, self.theta)._replace(floor=modes.floor)
+            modes = jax.tree.map(partial(jnp.where, found.fired), fresh, modes)
+        status = jnp.where(found.agenda.piled_up, ef.Solution.PILED_UP, s.status)
+        # What an event raises from a trough has not regrown from error.
+        rebound = jnp.where((abs(s.y) < self.trough) & (abs(found.y) > self.trough), 0, s.rebound)
+        slope = self.rhs(None, t, found.y)
+        return s._replace(
+            t=found.t, y=found.y, slope=slope, modes=modes, status=status, rebound=rebound
+        )
+
+    def _floor(self, s: _State) -> Array:
+        """The least absolute tolerance of each state that a switch or an event has emptied."""
+        return sum((part.floor for part in (s.modes, s.agenda) if part), jnp.zeros(()))
 
     def _counted(self, s: _State, limited: Array, h: Array, h_next: Array) -> _State:
         """The state with one more attempt on its record."""
@@ -219,8 +280,8 @@ class _Run:
         # A shorter step could round back to its old length when it is cut, for ever.
         stalled = ~(h_next > 8 * _EPS * jnp.abs(s.t) + _SHORTEST_STEP)
         sunk = (s.rebound > 0) | (abs(s.y) < self.trough)
-        if self.switching:  # A state that a switch has emptied is known to be 0.
-            sunk &= s.modes.floor == 0
+        if s.modes or s.agenda:  # A state that has been emptied is known to be 0.
+            sunk &= self._floor(s) == 0
         return s._replace(
             steps=s.steps + 1,
             stiff_steps=s.stiff_steps + limited,
@@ -229,6 +290,13 @@ class _Run:
                 jnp.where(sunk, jnp.maximum(s.rebound, abs(s.y) + self.atol), 0)
             ),
         )
+
+
+def _shortened(h: Array, share: Array, landed: Array) -> Array:
+    """A share of a step, or half of it where that would be stretched back to land again."""
+    return lax.stop_gradient(
+        h * jnp.where(landed & (share < 1) & (_STRETCH * share >= 1), 0.5, share)
+    )
 
 
 def _first_step(y: Array, slope: Array, span: Array) -> Array:

@@ -23,7 +23,7 @@ def _time_last(*arguments: Any) -> tuple[Any, ...]:
 
 class RungeKutta(ef.Solver):
     differentiable = True
-    features = ("varying",)
+    features = ("varying", "events")
 
     def __init__(self, method: str, priority: float, summary: str, stiff: bool = False) -> None:
         self._method = method
@@ -33,15 +33,17 @@ class RungeKutta(ef.Solver):
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         static, shared, run = self._arguments(problem)
-        y, status, t_stop, y_stop, rebound = _integrate_one(*static, *shared, *run)
-        return ef.Solution(y, status, t_stop, y_stop, rebound=rebound)
+        y, status, t_stop, y_stop, rebound, events = _integrate_one(*static, *shared, *run)
+        return ef.Solution(y, status, t_stop, y_stop, rebound=rebound, event_times=events)
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
         values = len(problem.times) * problem.y0.shape[1]
         chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LARGEST_CHUNK))
         found = map_runs(_time_last, *self._arguments(problem), chunk)
-        y, status, t_stop, y_stop, rebound = found
-        return ef.Solution(y.swapaxes(1, 2), status, t_stop, y_stop, rebound=rebound)
+        y, status, t_stop, y_stop, rebound, events = found
+        return ef.Solution(
+            y.swapaxes(1, 2), status, t_stop, y_stop, rebound=rebound, event_times=events
+        )
 
     def _arguments(self, problem: ef.Problem) -> tuple[Any, Any, Any]:
         controls = Controls(problem.rtol, problem.max_step, problem.max_steps, problem.may_yield)

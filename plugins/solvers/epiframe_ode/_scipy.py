@@ -11,7 +11,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 import epiframe as ef
-from epiframe.numerics import Switching, beside
+from epiframe.numerics import Switching, Triggers, beside
 
 _EPS = float(np.finfo(float).eps)
 # For a state at 0, LSODA picks its first step and its difference Jacobian from atol, and fails if
@@ -30,27 +30,31 @@ class Lsoda(ef.Solver):
 
     stiff = True
     priority = 10
-    features = ("varying",)
+    features = ("varying", "events")
 
     def solve(self, problem: ef.Problem) -> ef.Solution:
         run = _Run(problem)
-        for stop in [*problem.jumps, problem.times[-1]]:
+        status = run.status
+        for jump in [*problem.jumps, problem.times[-1]]:
             # Rates are read strictly inside the interval, on this side of a jump at either end.
-            inside = beside(run.t, 1), beside(stop, -1)
-            while stop - run.t > _SHORTEST * abs(stop):
-                if (status := run.until(stop, inside)) != ef.Solution.OK:
-                    return ef.Solution(run.path, status, run.t, run.y, rebound=run.rebound)
-            reached = int(np.searchsorted(problem.times, stop, side="right"))
-            run.path[run.done : reached] = run.y
-            run.done = reached
-        return ef.Solution(run.path, rebound=run.rebound)
+            inside = beside(run.t, 1), beside(jump, -1)
+            while status == ef.Solution.OK and jump - run.t > _SHORTEST * abs(jump):
+                status = run.until(jump, inside)
+                run.write_present()
+        events = run.agenda and run.agenda.times
+        return ef.Solution(run.path, status, run.t, run.y, rebound=run.rebound, event_times=events)
 
 
 class _Run:
     def __init__(self, problem: ef.Problem) -> None:
         self.problem = problem
         self.t = problem.times[0]
-        self.y = y = problem.y0
+        y = problem.y0
+        self.triggers: Any = Triggers.of(problem.rates, len(y), len(problem.theta))
+        self.agenda: Any = None
+        if self.triggers:
+            self.agenda, y = _start(self.triggers, self.t, y, problem.theta)
+        self.y = y = np.asarray(y)
         self.path = np.full((len(problem.times), len(y)), np.nan)
         self.path[0] = y
         self.done = 1
@@ -63,8 +67,18 @@ class _Run:
             beside(self.t, 1), y, problem.theta
         )
 
+    @property
+    def status(self) -> int:
+        return ef.Solution.PILED_UP if self.agenda and self.agenda.piled_up else ef.Solution.OK
+
+    def write_present(self) -> None:
+        """Give the output times that the run is at the state that it has now."""
+        times = self.problem.times
+        self.done = int(np.searchsorted(times, beside(self.t, 1), side="right"))
+        self.path[np.searchsorted(times, beside(self.t, -1)) : self.done] = self.y
+
     def until(self, stop: float, inside: tuple[float, float]) -> int:
-        """Go on to `stop`, or to the next switch on the state."""
+        """Go on to `stop`, or to the next switch on the state or event."""
         from scipy.integrate import LSODA
 
         problem = self.problem
@@ -75,12 +89,15 @@ class _Run:
                 return np.asarray(problem.rhs(t, y))
             return np.asarray(_rates(self.switching, self.modes, t, y, problem.theta))
 
-        floor = np.asarray(self.modes.floor) if self.switching else 0.0
+        floor = sum(np.asarray(part.floor) for part in (self.modes, self.agenda) if part)
         atol = np.maximum(self.atol, floor)
         rtol = max(problem.rtol, 100 * _EPS)
         # LSODA's own choice follows a state at 0 down to a step that the time cannot resolve.
         first = _FIRST_STEP * abs(self.t) or None
-        stop, self.aim = min(stop, self.aim), np.inf
+        stop, self.aim = (
+            min(stop, self.aim, float(self.agenda.due) if self.agenda else np.inf),
+            np.inf,
+        )
         first = first and min(first, stop - self.t)
         stepper = LSODA(
             rates, self.t, self.y, stop, first, max_step=problem.max_step, rtol=rtol, atol=atol
@@ -101,22 +118,34 @@ class _Run:
                 return ef.Solution.MAX_STEPS
             if not self._take(stepper, inside, atol):
                 break
-        return ef.Solution.OK
+        return self.status
 
     def _take(self, stepper: Any, inside: tuple[float, float], atol: np.ndarray) -> bool:
-        """Take the step, unless it passes a switch; and say which."""
+        """Take the step, as far as no switch or event ends it; and say whether it stands whole."""
         t = stepper.t
         y = stepper.y.copy()
-        if self.switching:
+        whole = True
+        if self.switching or self.triggers:
             h = t - self.t
             series = _FIT @ (stepper.dense_output()(self.t + h * (1 + _NODES) / 2).T - self.y)
             tolerance = atol + self.problem.rtol * np.maximum(abs(self.y), abs(y))
             step = self.t, self.y, h, series, inside, tolerance, self.problem.theta
+        if self.switching:
             share, self.modes, before = _review(self.switching, self.modes, *step)
             if share < 1:
                 self.y = np.array(before)
                 self.aim = self.t + float(share) * h if share else np.inf
                 return False
+        if self.triggers:
+            found = _events(self.triggers, self.agenda, *step)
+            self.agenda = found.agenda
+            if not (whole := found.share == 1 and not found.fired):
+                self.rebound[abs(y) < self.problem.trough] = 0
+                t = float(found.t)
+                y = np.array(found.y)
+            if found.fired and self.switching:
+                fresh = self.switching.start(beside(t, 1), y, self.problem.theta)
+                self.modes = fresh._replace(floor=self.modes.floor)
         reached = int(np.searchsorted(self.problem.times, t, side="right"))
         if reached > self.done:
             self.path[self.done : reached] = stepper.dense_output()(
@@ -125,7 +154,7 @@ class _Run:
             self.done = reached
         self.t = t
         self.y = y
-        return True
+        return whole
 
 
 @partial(jax.jit, static_argnums=0)
@@ -133,10 +162,21 @@ def _rates(switching: Switching, modes: Any, *point: Array) -> Array:
     return switching.rates(modes, *point)
 
 
+_start = jax.jit(Triggers.start, static_argnums=0)
+
+
 @partial(jax.jit, static_argnums=0)
-def _review(
-    switching: Switching,
-    modes: Any,
+def _review(switching: Switching, modes: Any, *step: Any) -> tuple[Array, Any, Array]:
+    at, t, h, tolerance = _along(*step)
+    return switching.review(modes, at, h, tolerance, 2 * _SHORTEST * abs(t + h))
+
+
+@partial(jax.jit, static_argnums=0)
+def _events(triggers: Triggers, agenda: Any, *step: Any) -> Any:
+    return triggers.review(agenda, *_along(*step))
+
+
+def _along(
     t: Array,
     y: Array,
     h: Array,
@@ -144,7 +184,9 @@ def _review(
     inside: tuple[Array, Array],
     tolerance: Array,
     theta: Array,
-) -> tuple[Array, Any, Array]:
+) -> tuple[Any, Array, Array, Array]:
+    """The arguments of the rates along a step, its start, its length and its tolerance."""
+
     def change(share: Any) -> Array:
         x = 2 * share - 1
         later = latest = jnp.zeros_like(y)
@@ -155,4 +197,4 @@ def _review(
     def at(share: Array) -> tuple[Array, Array, Array]:
         return jnp.clip(t + share * h, *inside), y + (change(share) - change(0.0)), theta
 
-    return switching.review(modes, at, h, tolerance, 2 * _SHORTEST * abs(t + h))
+    return at, t, h, tolerance

@@ -27,7 +27,7 @@ _FINER, _FINEST_RTOL = 0.03, 1e-14  # the tolerance of the run that checks the s
 _MOST_STARTS = 10_000
 
 
-@ef.Analysis(plot=plot_fit, features=("lags", "chains", "varying"))
+@ef.Analysis(plot=plot_fit, features=("lags", "chains", "varying", "events"))
 def fit(
     model: ef.Model,
     data: str | os.PathLike[str] | xr.Dataset,

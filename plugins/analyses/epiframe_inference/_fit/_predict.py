@@ -184,10 +184,14 @@ def _kernel(
 def _observed(structure: _Structure, problem: ef.Problem, solution: ef.Solution) -> Any:
     system = problem.system
     path = solution.y
-    if any(quantity.place >= path.shape[1] for quantity in structure.quantities):
-        states = path[:, : system.states.size]
-        outputs = jax.vmap(system.output_values, (0, 0, None, 0))
-        path = jnp.hstack([path, outputs(problem.times, states, problem.theta, solution.delayed)])
+    first_output = system.states.size + system.flows.size
+    if any(quantity.place >= first_output for quantity in structure.quantities):
+
+        def outputs(t: jax.Array, y: jax.Array, delayed: Any) -> jax.Array:
+            return system.output_values(*problem.rates.arguments(t, y, problem.theta, delayed))
+
+        values = jax.vmap(outputs)(problem.times, path, solution.delayed)
+        path = jnp.hstack([path[:, :first_output], values])
     series = [
         jnp.diff(path[:, place], prepend=0.0) if incident else path[:, place]
         for place, incident in structure.quantities

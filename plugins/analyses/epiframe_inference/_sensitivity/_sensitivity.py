@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _SAMPLED = {"prcc": _methods.prcc, "sobol": _methods.sobol}
 
 
-@ef.Analysis(plot=tornado, features=("lags", "chains", "varying"))
+@ef.Analysis(plot=tornado, features=("lags", "chains", "varying", "events"))
 def sensitivity(
     model: ef.Model,
     of: str | Callable[..., xr.Dataset],
