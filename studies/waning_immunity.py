@@ -4,6 +4,7 @@ In `sirs_waning` immunity lasts τ days on average. With one stage it ends at a 
 some lose it at once and some keep it for years. With more stages people lose it closer together,
 and with a fixed lag all on the same day. The endemic level is nearly the same for every shape. Its
 stability is not: the closer together people return, the better they feed the next wave.
+For the fixed lag, the branch of cycles shows how large the waves become and how often they come.
 
 Run it with `python studies/waning_immunity.py`. It writes to results/waning_immunity/.
 """
@@ -14,7 +15,7 @@ import numpy as np
 
 import epiframe as ef
 from epiframe import plotting
-from epiframe_bifurcation import continuation
+from epiframe_bifurcation import continuation, cycles
 
 RESULTS = Path("results/waning_immunity")
 RESULTS.mkdir(parents=True, exist_ok=True)
@@ -48,6 +49,20 @@ for stages, shape in SHAPES.items():
     print(f"{shape:<12}{np.interp(60, branch.tau, branch.I):<12.4f}{swing:<20}{unstable}")
 print("The endemic level and the range in year 3 are for τ = 60.")
 
+model = ef.model("sirs_waning")
+steady = continuation(model, "tau", (5, 200), within={"I": (1e-6, None)}, seeds=[60])
+hopf = steady.isel(point=np.flatnonzero(steady.bifurcation == "hopf")[0])
+orbits = cycles(model, hopf, "tau", (5, 200))
+ef.save(orbits, RESULTS / "cycles_fixed_lag.nc")
+print("\nUnder the fixed lag:")
+for k in [*np.flatnonzero(orbits.bifurcation != ""), -1]:
+    row = orbits.isel(point=k)
+    print(
+        f"τ = {row.tau.item():<10.4f}{row.bifurcation.item() or 'the last cycle':<16}period "
+        f"{row.period.item():.3f} days, I from {row.I_min.item():.3g} to {row.I_max.item():.4f}"
+    )
+diagram = ef.plot(steady.assign_attrs(y_axis="I")) * ef.plot(orbits.assign_attrs(y_axis="I"))
+
 figure = plotting.lines(
     waves, waves[0].time, "Immunity of 60 days on average", ylabel="infectious (share)"
 ) + plotting.lines(
@@ -58,5 +73,7 @@ figure = plotting.lines(
     logx=True,
     ylim=(-0.04, 0.015),
 )
+figure += diagram.opts(title="Under the fixed lag: the endemic state, and the range of the waves")
+figure += ef.plot(orbits.assign_attrs(y_axis="period"))
 ef.plot(figure.opts(shared_axes=False).cols(1), RESULTS / "waning_immunity.html")
 print(f"\nThe results are in {RESULTS}/; open waning_immunity.html there.")

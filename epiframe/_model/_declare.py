@@ -85,7 +85,7 @@ class Delay:
             or not 0 < shape < math.inf
         ):
             raise InputError(
-                f"`stages` must be a positive number, the shape of the kernel, but is {shape!r:.80}. "
+                f"`stages` must be a positive number, the kernel's shape, but is {shape!r:.80}. "
                 "Use None for a fixed lag."
             )
         whole = math.isclose(shape, round(shape), rel_tol=_WHOLE)

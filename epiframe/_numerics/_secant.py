@@ -28,7 +28,7 @@ class _Value(NamedTuple):
 
 
 def secants(function: Callable[[Array], Array], origin: Array, x: Array, directions: Any) -> Array:
-    """`M @ directions.T`, for the matrix with `M @ (x - origin) == function(x) - function(origin)`."""
+    """`M @ directions.T`, where `M @ (x - origin) == function(x) - function(origin)`."""
     program = jax.make_jaxpr(function)(x)
     (found,) = _run(program, [_Value(origin, x, jnp.asarray(directions))])
     if found.slopes is None:

@@ -194,7 +194,7 @@ class Solver(ABC):
         reasons = {}
         t_stop = np.full(count, np.nan)
         y_stop = np.full((count, size), np.nan)
-        optional: dict[str, np.ndarray] = {}
+        optional: dict[str, Any] = {}
         memory = {}
         rebound = np.zeros((count, size))
         for row in range(count):

@@ -172,7 +172,7 @@ class Triggers:
         rested = rested._replace(slack=jnp.where(outside > 0, agenda.slack, 0))
 
         def act() -> Outcome:
-            share, own, side, widest = reach, cells > np.inf, 0, jnp.array(jnp.inf)
+            share, own, side, widest = reach, cells > np.inf, jnp.zeros(()), jnp.array(jnp.inf)
             if found:
                 root, edge, widest = first_root(margins, found)
                 own = (np.arange(len(cells)) == edge % len(cells)) & crosses
@@ -239,7 +239,8 @@ class Triggers:
         events = self._events
         _, y, theta, *rest = point
         numbers = np.arange(len(events))
-        effects = [lambda y: y, *(partial(self._effect, k, t, theta, rest) for k in numbers)]
+        effects: list[Any] = [partial(self._effect, k, t, theta, rest) for k in range(len(events))]
+        effects.insert(0, lambda y: y)
 
         def round_(s: _Instant) -> _Instant:
             now = s.agenda
@@ -292,7 +293,7 @@ class Triggers:
 
         return lax.scan(step, first, length=most)[0]
 
-    def _effect(self, number: int, t: Array, theta: Array, rest: Point, y: Array) -> Array:
+    def _effect(self, number: int, t: Array, theta: Array, rest: list[Array], y: Array) -> Array:
         states, values = self._events.effect(number, *self._rates.arguments(t, y, theta, *rest))
         held = self._rates.held
         return jnp.concatenate([states, y[len(states) : held.start], values, y[held.stop :]])

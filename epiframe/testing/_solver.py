@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from epiframe._errors import ComputeError
-from epiframe._model._declare import Delay, Flow, Rate, Schedule, State
+from epiframe._model._declare import Delay, Event, Flow, Rate, Schedule, State
 from epiframe._model._model import Model
 from epiframe._plugins import _registry
 from epiframe._solver._batch import Batch
@@ -17,7 +17,7 @@ from epiframe._solver._solver import Solver, takes
 from epiframe.testing._result import require
 
 _TIMES = np.linspace(0, 2, 9)
-_RATES = np.array([0.5, 0.7])
+_RATES = np.array([0.5, 0.6])
 _FAST = 1e7
 _STEPS = 20_000
 # Near the cube root of machine precision, where a central difference errs least.
@@ -35,7 +35,8 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     """Check a solver, or the one registered under a name, against closed forms.
 
     It gets each kind of problem that it accepts, alone and in a batch: ordinary ones, with a jump
-    in time too, a fixed lag and a chain. It must not report a path through a blow-up. If it claims
+    in time too, a fixed lag, a chain and events.
+    It must not report a path through a blow-up. If it claims
     to be `stiff` or `differentiable`, that is tried too.
 
     Args:
@@ -74,7 +75,7 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
 
 
 def _cases(stiff: bool) -> Iterator[_Case]:
-    def decay(rate: Rate, params: dict[str, Schedule] | None = None, **more: Any) -> Model:
+    def decay(rate: Rate, params: dict[str, Any] | None = None, **more: Any) -> Model:
         states = {"x": State(bounds=(None, None))}
         values = {"k": _RATES[0]} | (params or {})
         flows = [Flow("x", None, rate, name="loss")]
@@ -97,6 +98,13 @@ def _cases(stiff: bool) -> Iterator[_Case]:
         "x' = -k·x(t - 1)", delayed(None), lambda t, k: 1 - k * t + (k * (t - 1).clip(0)) ** 2 / 2
     )
     yield _Case("a chain of one stage", delayed(1), chain)
+    halving = Event({"x": lambda t, y, p: y.x / 2}, at=1)
+    braking = Event({"u": 0.5}, when=lambda t, y, p: y.x < 1 / 4, name="brake")
+    yield _Case(
+        "an event at a time, and one on the state",
+        decay(lambda t, y, p: p.k * p.u * y.x, {"u": 1}, events=[halving, braking]),
+        lambda t, k: np.maximum(x := np.exp(-k * t) / (1 + (t >= 1)), np.sqrt(x / 4)),
+    )
     if stiff:
         yield _Case(
             "a stiff equation",

@@ -8,14 +8,14 @@ import pytest
 
 PUBLIC = {
     "epiframe": """
-        Analysis Batch ComputeError Delay EpiframeError EpiframeWarning Flow History InputError
-        Model Output Param Problem Result Schedule Solution Solver State System __version__
-        analyse hookimpl load model plot read_table sample save simulate sweep warn
+        Analysis Batch ComputeError Delay EpiframeError EpiframeWarning Event Flow History
+        InputError Model Output Param Problem Result Schedule Solution Solver State System
+        __version__ analyse hookimpl load model plot read_table sample save simulate sweep warn
     """,
     "epiframe.numerics": """
-        Expression Steady Switching beside chain_rates compile_loop cores explicit_step factorised
-        in_threads map_runs next_step_size read_bounds require_memory scatter solve_linear
-        term_sizes unroll whole_number
+        Expression GammaKernel Steady Switching Triggers beside chain_rates compile_loop cores
+        explicit_step factorised in_threads map_runs next_step_size read_bounds require_memory
+        scatter secants solve_linear term_sizes unroll whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",
@@ -24,7 +24,7 @@ PUBLIC = {
     "epiframe_inference": "fit fitted sensitivity",
     "epiframe_outbreak": "outbreak",
     "epiframe_stability": """
-        SteadyStates basins equilibria linearise lyapunov phase_plane r0 threshold
+        PeriodMap SteadyStates basins equilibria linearise lyapunov phase_plane r0 threshold
     """,
     "epiframe_viability": "policy viability",
 }

@@ -16,7 +16,7 @@ from ._inputs import Start, read_ranges, read_start
 from ._loci import NO_FREQUENCY, UNFOLDED, CrossingCurve, FoldCurve, HopfCurve
 from ._problem import Lost, Point, solve_point
 from ._setup import START_REACH, Guess, Setup, small_algebra
-from ._table import Table
+from ._table import SteadyTable
 
 Curve = FoldCurve | CrossingCurve | HopfCurve
 
@@ -101,9 +101,9 @@ def bifurcation_curve(
         )
         branch.reasons = before, after
 
-    table = Table(setup, [branch], begun.inherited)
+    table = SteadyTable(setup, [branch], begun.inherited)
     table.add_steady_states()
-    return table.finish(names[1:], curve=kind)
+    return table.finish(names[1:], setup.field.scale, curve=kind)
 
 
 def _kind_of_curve(start: Start) -> str:

@@ -14,6 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from ._field import on_slice
+from ._floquet import by_size
 from ._mesh import DEGREE, SLOPES, with_left_ends
 from ._problem import Lost
 
@@ -23,6 +24,8 @@ class Collocation:
 
     `table` holds, at each node, f in its first column and the Jacobian by x and p after it.
     """
+
+    trusted = True
 
     def __init__(
         self,
@@ -36,6 +39,7 @@ class Collocation:
         if not np.isfinite(table).all():
             raise Lost
         count, _, n = values.shape
+        self.period = durations.sum()
         self.mass = mass
         self.table = table
         self.phase = phase
@@ -122,7 +126,12 @@ class Collocation:
             product = product / size
             exponent = exponent + np.log(size)
         found = np.linalg.eigvals(product).astype(complex) * np.exp(np.clip(exponent, -600, 600))
-        return found[np.argsort(-np.abs(found), kind="stable")]
+        return by_size(found)
+
+    def at_hopf(self, wave: np.ndarray) -> np.ndarray:
+        """The multipliers of an orbit of no amplitude, but for one of the two that are 1."""
+        found = np.exp(self.period * self.local_rates()[0].astype(complex))
+        return by_size(np.delete(found, np.argmin(np.abs(found - 1))))
 
     def flip(self) -> np.ndarray:
         """Over one period, the disturbance whose multiplier is nearest to -1."""

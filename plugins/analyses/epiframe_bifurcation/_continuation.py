@@ -17,7 +17,7 @@ from ._diagram import diagram
 from ._inputs import read_ranges, read_seeds
 from ._setup import Setup, small_algebra
 from ._steady import Equilibria
-from ._table import Table, leading_quantities
+from ._table import SteadyTable, leading_quantities
 
 
 @ef.Analysis(plot=_plots.diagram, rows="point", features=("lags", "chains"))
@@ -75,10 +75,10 @@ def continuation(
             "are left out of the diagram; `equilibria` shows them."
         )
 
-    table = Table(setup, branches)
+    table = SteadyTable(setup, branches)
     sizes = [len(branch.points) for branch in branches]
     table.add("branch", np.repeat(np.arange(len(branches)), sizes), "branch")
     table.add("stable", table.fact("stable"), "asymptotically stable")
     table.add_steady_states()
     table.add_modes("eigenvalue", "roots", "1/{time}")
-    return table.finish(leading_quantities(model.system, whole=True))
+    return table.finish(leading_quantities(model.system, whole=True), setup.field.scale)

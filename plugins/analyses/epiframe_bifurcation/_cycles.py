@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,39 +13,47 @@ from epiframe.numerics import whole_number
 from epiframe.plotting import named
 
 from . import _mesh, _plots
-from ._arclength import Branch, follow, is_feasible, shown, trace
+from ._arclength import is_feasible
+from ._cycle_table import cycle_dataset
+from ._floquet import FLIPS, branch_from
+from ._forced_start import forced_cycles
 from ._inputs import Start, read_ranges, read_start
 from ._loci import hopf_point
-from ._orbit_start import always_positive, doubled, nearest_orbit, next_cycle, stages_along
-from ._orbits import AT_HOPF, SMALL_ORBIT, Orbits
+from ._orbit_start import (
+    always_positive,
+    doubled,
+    last_cycle,
+    nearest_orbit,
+    next_cycle,
+    stages_along,
+)
+from ._orbits import Orbits
 from ._problem import Frame, Lost, Point
 from ._setup import START_REACH, Guess, Setup, small_algebra
-from ._table import MOST_PANELS, Table, leading_quantities
-
-DOUBLED = "joins the cycle of half the period"
+from ._table import Table
 
 # Where a saddle-node ends a branch, the parameter is within 1e-6 of it at this many first periods.
 _PERIOD_GROWTH = 1000.0
 # Chains forget their start in a few mean lags, which are seldom more than a period.
 _WARM_UP_PERIODS = 20
-# An orbit rebuilt from a period-doubling row has a multiplier this near to -1.
-_FLIPS = 1e-4
+# Under fixed lags a simulation is continued for so many of the longest, at this many times.
+_LAGS_AHEAD = np.array([32, 512])
+_FINE_TIMES = 4097
 _WANTED = (
     "a Hopf row of a diagram, as in ds.isel(point=k), a row of `cycles`, or a simulation that "
     "has settled on a cycle"
 )
-# A cycle has left a bound if it is this far past it, in scaled states.
-_OUTSIDE = 1e-8
 
 
-@ef.Analysis(plot=_plots.envelopes, rows="point", features=["chains"])
+@ef.Analysis(plot=_plots.envelopes, rows="point", features=("lags", "chains", "varying", "events"))
 @small_algebra()
 def cycles(
     model: ef.Model,
-    start: xr.Dataset,
-    param: str,
-    bounds: tuple[float, float],
+    start: xr.Dataset | None = None,
+    param: str | None = None,
+    bounds: tuple[float, float] | None = None,
     *,
+    period: float | str | None = None,
     max_period: float | None = None,
     phases: int = 201,
     max_points: int = 2000,
@@ -52,11 +61,14 @@ def cycles(
     """The branch of periodic orbits through `start`, with their stability and bifurcations.
 
     Args:
-        model: A model with constant parameters. Its delays must be chains.
+        model: One whose rates are constant; or one with no delays whose rates and events repeat.
         start: A Hopf row of `continuation` or `bifurcation_curve`; a simulation that has settled
             on a cycle; or a row of `cycles`. From a period doubling it follows the doubled cycle.
+            With a `period` it may be left out, for the cycle that has that period.
         param: The parameter, or one element of an array.
         bounds: Its range, as (lower, upper).
+        period: That of rates and events that repeat: a number or a parameter's name. By default
+            it is the events' `every`.
         max_period: The period at which to call it unbounded; by default 1,000 times the first.
         phases: At how many evenly spaced phases, from 0 to 1, to report each orbit.
         max_points: The most steps in one direction.
@@ -66,7 +78,16 @@ def cycles(
         `<name>_max` for each state and output, `converged` and `end_reason`; `multiplier_real` and
         `multiplier_imag` also along `mode`; the states and outputs also along `phase`.
     """
+    if param is None or bounds is None:
+        raise ef.InputError("cycles needs `param`, and its `bounds` as (lower, upper).")
     model.system.params.index(param)
+    model.system.locate(param, "param")
+    periodic = bool(model.system.features & {"varying", "events"})
+    if period is not None and not periodic:
+        raise ef.InputError(
+            "`period` is that of rates or events that repeat, and this model has none. The period "
+            "of its own cycles is found."
+        )
     ranges = read_ranges(model, {param: bounds}, "bounds")
     phases = whole_number("`phases`", phases, 2)
     max_points = whole_number("`max_points`", max_points, 1)
@@ -74,9 +95,17 @@ def cycles(
         isinstance(max_period, int | float | np.integer) and max_period > 0
     ):
         raise ef.InputError(f"`max_period` must be a positive number, but is {max_period!r:.80}.")
-    begun = read_start(model, start, [param], ranges, _WANTED)
+    begun = (
+        None if periodic and start is None else read_start(model, start, [param], ranges, _WANTED)
+    )
 
-    if begun.kind == "simulation" or ("phase" in begun.ds.dims and begun.kind != "hopf"):
+    grid = np.linspace(0, 1, phases)
+    if periodic:
+        return forced_cycles(model, begun, param, ranges, period, grid, max_points)
+    assert begun
+    if begun.kind == "simulation" and "lags" in model.system.features:
+        setup, problem, first = _from_lagged_run(begun, param, ranges)
+    elif begun.kind == "simulation" or ("phase" in begun.ds.dims and begun.kind != "hopf"):
         setup, problem, first = _from_path(begun, param, ranges)
     elif begun.kind in ("hopf", "bautin"):
         setup, problem, first = _from_hopf(begun, param, ranges)
@@ -84,13 +113,9 @@ def cycles(
         found = f"a {begun.kind} point" if begun.kind else "an ordinary point"
         raise ef.InputError(f"`start` must be {_WANTED}, but is {found}.")
     problem.max_period = max_period or _PERIOD_GROWTH * np.exp(first.u[-2])
-    if first.label:
-        arcs, reason = follow(problem, first, max_points, SMALL_ORBIT)
-        origin = AT_HOPF if first.label == "hopf" else DOUBLED
-        branch = Branch(shown(problem, arcs) if arcs else [first], arcs, (origin, reason))
-    else:
-        branch = trace(problem, first, max_points)
-    return _dataset(Table(setup, [branch], begun.inherited), problem, phases)
+    branch = branch_from(problem, first, max_points)
+    table = Table(setup.model, [param], ranges, [branch], begun.inherited)
+    return _report(table, setup, problem, grid)
 
 
 def _from_hopf(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orbits, Point]:
@@ -154,11 +179,13 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
 
     past = 0.0 if simulated else -_WARM_UP_PERIODS * span
     path = stages_along(field, value, known, (past, span), xs[:, :-1].mean(axis=0))
-    if simulated:
-        # The simulation may have had another start than the model, and so other totals.
-        setup.move_totals_to(np.r_[path(np.array(span)), value])
     try:
-        if simulated:
+        if simulated and field.lag_count:
+            times = last_cycle(path, times, field.jet(xs[0]).lags.max())
+            setup.move_totals_to(np.c_[path(times[1:]), np.full(len(times) - 1, value)])
+        elif simulated:
+            # The simulation may have had another start than the model, and so other totals.
+            setup.move_totals_to(np.r_[path(np.array(span)), value][None])
             path, times = next_cycle(problem, value, path(np.array(span)), span)
         first = nearest_orbit(problem, value, path, times)
     except Lost:
@@ -169,7 +196,7 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
             "does not come back. Simulate for longer, at parameters where it oscillates."
         ) from None
     if start.kind == "period_doubling":
-        if np.abs(first.facts["multipliers"] + 1).min() > _FLIPS:
+        if np.abs(first.facts["multipliers"] + 1).min() > FLIPS:
             raise start.refusal("a period doubling")
         first = doubled(problem, first)
     elif first.tangent[-1] < 0:
@@ -177,63 +204,56 @@ def _from_path(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orb
     return setup, problem, first
 
 
-def _dataset(table: Table, problem: Orbits, phases: int) -> xr.Dataset:
-    setup = table.setup
-    result = table.result
-    system = table.setup.model.system
-    grid = np.linspace(0, 1, phases)
-    own = system.states.size
+def _finer(start: Start, reach: float) -> list[xr.Dataset]:
+    """Simulations in which to look for a cycle under lags: ever longer ones that go on from it."""
+    ds = start.ds
+    times = ds["time"].values
+    span = np.ptp(ef.Batch(start.model).problem(times).times)
+    runs = []
+    for share in np.unique(np.minimum(_LAGS_AHEAD * max(reach / span, 1 / len(times)), 1)):
+        ahead = times[-1] + (times[-1] - times[0]) * np.linspace(0, share, _FINE_TIMES)
+        try:
+            runs.append(ef.simulate(start.model, ahead, history=ds))
+        except ef.InputError:  # It cannot be continued, as a slice with few times cannot.
+            break
+    return [*runs, ds]
+
+
+def _from_lagged_run(start: Start, param: str, ranges: np.ndarray) -> tuple[Setup, Orbits, Point]:
+    reach = float(np.max(start.model.system.lags(start.model.theta)[0]))
+    *runs, last = _finer(start, reach)
+    for ds in runs:
+        with suppress(ef.InputError):
+            return _from_path(replace(start, ds=ds), param, ranges)
+    return _from_path(replace(start, ds=last), param, ranges)
+
+
+def _report(table: Table, setup: Setup, problem: Orbits, phases: np.ndarray) -> xr.Dataset:
+    field = setup.field
+    own = setup.model.system.states.size
     orbits = []
-    lows = []
-    highs = []
+    extremes = []
 
-    def natural(held: np.ndarray, params: np.ndarray) -> np.ndarray:
+    def in_units(held: np.ndarray) -> np.ndarray:
+        states = problem.states(held) * field.scale
+        states[..., np.flatnonzero(setup.held)] = np.nan
+        return states
+
+    def natural(point: Point, times: np.ndarray) -> np.ndarray:
         """The model's states, and then its outputs."""
-        states = (problem.states(held) * setup.field.scale).reshape(-1, setup.field.n)
-        states[:, np.flatnonzero(setup.held)] = np.nan
-        outputs = setup.outputs(states, np.tile(params, (len(states), 1)))
-        return np.hstack([states[:, :own], outputs]).reshape(*held.shape[:-1], -1)
+        lags = field.jet(np.r_[np.ones(field.n), point.u[-1]]).lags / np.exp(point.u[-2])
+        orbit = point.frame.orbit(point.u)
+        copies = in_units(
+            _mesh.evaluate(point.frame.mesh, orbit, np.subtract.outer(times, lags) % 1)
+        )
+        copies = copies.reshape(times.size, -1)
+        outputs = setup.outputs(copies, np.full((len(copies), 1), point.u[-1]))
+        return np.hstack([copies[:, :own], outputs]).reshape(*times.shape, -1)
 
-    for point, params in zip(table.points, table.params, strict=True):
-        held = point.frame.orbit(point.u)
-        orbits.append(natural(_mesh.evaluate(point.frame.mesh, held, grid), params))
-        of_states = problem.states(np.array(_mesh.extremes(held))) * setup.field.scale
-        of_states[:, np.flatnonzero(setup.held)] = np.nan
-        of_outputs = _mesh.extremes(natural(held, params)[..., own:])
-        low, high = np.hstack([of_states[:, :own], of_outputs])
-        lows.append(low)
-        highs.append(high)
-
-    period = table.add(
-        "period", [np.exp(point.u[-2]) for point in table.points], "period", "{time}"
-    )
-    table.add("stable", table.fact("stable"), "asymptotically stable")
-    table.add_modes("multiplier", "multipliers")
-    table.add_lyapunov_coefficient()
-    dims = [*table.rows, result.axis("phase", grid, "share of the period")]
-    result.add_states(dims, np.array(orbits)[..., :own])
-    result.add_outputs(dims, np.array(orbits)[..., own:])
-    extreme_of = {}
-    for end, word, values in (
-        ("min", "least", np.array(lows)),
-        ("max", "greatest", np.array(highs)),
-    ):
-        parts = system.states.unpack(values[:, :own]) | system.outputs.unpack(values[:, own:])
-        for field in (*system.states, *system.outputs):
-            name = f"{field.name}_{end}"
-            text = f"{word} {field.long_name}"
-            name = result.add(
-                name, [*table.rows, *field.dims], parts[field.name], text, field.units
-            )
-            extreme_of[name] = field.name
-
-    outside = (
-        np.array(lows)[:, :own] < system.states.lower - _OUTSIDE * setup.field.scale[:own]
-    ) | (np.array(highs)[:, :own] > system.states.upper + _OUTSIDE * setup.field.scale[:own])
-    if outside.any():
-        names = ", ".join(np.array(system.states.names)[outside.any(axis=0)])
-        ef.warn(f"Some cycles leave the bounds of {names}. They are reported as they are.")
-    ds = table.finish([*leading_quantities(system, MOST_PANELS - 1), period])
-    for name, whole in extreme_of.items():
-        ds[name].attrs["extreme_of"] = whole
-    return ds
+    for point in table.points:
+        orbits.append(natural(point, phases))
+        of_states = in_units(np.array(_mesh.extremes(point.frame.orbit(point.u))))
+        of_outputs = _mesh.extremes(natural(point, _mesh.node_times(point.frame.mesh))[..., own:])
+        extremes.append(np.hstack([of_states[:, :own], of_outputs]))
+    periods = [np.exp(point.u[-2]) for point in table.points]
+    return cycle_dataset(table, periods, phases, np.array(orbits), np.array(extremes), field.scale)

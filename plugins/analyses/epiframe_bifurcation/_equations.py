@@ -158,10 +158,11 @@ def at_rest(
 
 
 def outputs(
-    equations: Equations, constants: Constants, state: jax.Array, values: jax.Array
+    equations: Equations, constants: Constants, copies: jax.Array, values: jax.Array
 ) -> jax.Array:
-    """The model's outputs at a state with its stages. Any fixed lag sees the same state."""
+    """The model's outputs at a state with its stages, followed by any other that each lag sees."""
+    state, *pasts = copies.reshape(-1, equations.size)
     theta = _with_free(constants, values)
     system = equations.steady.system
-    delayed = equations._delayed(state, [state] * len(equations.lagged), theta, constants)
+    delayed = equations._delayed(state, pasts or [state] * len(equations.lagged), theta, constants)
     return system.output_values(0.0, state[: system.states.size], theta, delayed)

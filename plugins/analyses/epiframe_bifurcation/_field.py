@@ -170,9 +170,12 @@ class Field:
         """The disturbance shape·exp(root·t), as a direction in z."""
         return np.r_[np.outer(np.exp(-root * lags), shape).ravel(), np.zeros(self.free)]
 
-    def rates(self, x: np.ndarray) -> np.ndarray:
-        """The rate of change of each scaled state, if every delay sees the same state."""
-        return self._raw(self._unscaled(x))[: self.n, 0] / self.scale
+    def rates(self, x: np.ndarray, past: np.ndarray | None = None) -> np.ndarray:
+        """The rate of change of each scaled state, if every lag sees `past`, or the same state."""
+        z = self._unscaled(x)
+        if past is not None:
+            z[self.n : self._split] = np.tile(past * self.scale, self.lag_count)
+        return self._raw(z)[: self.n, 0] / self.scale
 
     def total_errors(self, x: np.ndarray) -> np.ndarray:
         return self._raw(self._unscaled(x))[self.n : self.n + len(self.implied), 0]
@@ -196,12 +199,13 @@ class Field:
             lags[:, self._split + 1 :],
         )
 
-    def along_orbit(self, xs: np.ndarray) -> np.ndarray:
-        """For each point, the steady equations in the first column and their Jacobian after it."""
-        zs = np.pad(self._unscaled(xs), ((0, -len(xs) % BLOCK), (0, 0)), mode="edge")
-        blocks = np.split(zs, len(zs) // BLOCK)
+    def along_orbit(self, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each scaled z, the dynamic equations and the totals: values, then Jacobians."""
+        padded = np.pad(zs * self._columns, ((0, -len(zs) % BLOCK), (0, 0)), mode="edge")
+        blocks = np.split(padded, len(padded) // BLOCK)
         tables = np.concatenate([_firsts(self.equations, z, self.constants) for z in blocks])
-        return tables[: len(xs), self.steady_rows] * self._weights[self.steady_rows]
+        tables = tables[: len(zs)] * self._weights
+        return tables[:, self.dynamic_rows], tables[:, self.n : self.n + len(self.implied)]
 
     def second(self, x: np.ndarray, a: np.ndarray) -> np.ndarray:
         """The change of the Jacobian by z along the direction `a`, which may be complex."""

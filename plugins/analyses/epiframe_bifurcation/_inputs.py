@@ -109,7 +109,7 @@ class Start:
     def changed(self) -> list[str]:
         """The parameters that had other values when the start was computed."""
         layout = self.model.system.params
-        differs = self.theta != self.model.theta
+        differs = (self.theta != self.model.theta)[: layout.size]
         return [field.name for field in layout if differs[layout.index(field.name)].any()]
 
     def refusal(self, what: str) -> ef.InputError:

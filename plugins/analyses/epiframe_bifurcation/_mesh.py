@@ -42,11 +42,24 @@ def slopes(mesh: np.ndarray, values: np.ndarray) -> np.ndarray:
     return SLOPES @ with_left_ends(values) / np.diff(mesh)[:, None, None]
 
 
-def evaluate(mesh: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    interval = np.clip(np.searchsorted(mesh, times) - 1, 0, len(values) - 1)
-    local = 2 * (times - mesh[interval]) / np.diff(mesh)[interval] - 1
-    basis = legendre.legvander(local, DEGREE) @ _TO_LEGENDRE
-    return np.einsum("...k,...kn->...n", basis, with_left_ends(values)[interval])
+def basis(
+    mesh: np.ndarray, times: np.ndarray, slope: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The interval of each time, and the weights there of its left end and its nodes."""
+    interval = np.clip(np.searchsorted(mesh, times) - 1, 0, len(mesh) - 2)
+    width = np.diff(mesh)[interval]
+    local = 2 * (times - mesh[interval]) / width - 1
+    if slope:
+        weights = legendre.legvander(local, DEGREE - 1) @ legendre.legder(_TO_LEGENDRE)
+        return interval, 2 * weights / width[..., None]
+    return interval, legendre.legvander(local, DEGREE) @ _TO_LEGENDRE
+
+
+def evaluate(
+    mesh: np.ndarray, values: np.ndarray, times: np.ndarray, slope: bool = False
+) -> np.ndarray:
+    interval, weights = basis(mesh, times, slope)
+    return np.einsum("...k,...kn->...n", weights, with_left_ends(values)[interval])
 
 
 def extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

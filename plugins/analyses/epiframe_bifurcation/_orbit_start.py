@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from epiframe.numerics import scatter
 
 from . import _mesh
 from ._field import Field
+from ._floquet import at_doubling
 from ._orbits import Orbits
 from ._problem import Lost, Point, correct
 from ._steady import Limits
@@ -32,6 +32,10 @@ MESH_PASSES = 8
 # A state's rate at 0 is tried at this many states, up to 30 times their typical size.
 FACE_SAMPLES = 16
 
+# Under a fixed lag, two pasts are compared at this many times, and a cycle is read at that many.
+WINDOW_SAMPLES = 16
+CYCLE_SAMPLES = 256
+
 # Scaled states at the given times, along a last axis.
 Path = Callable[[np.ndarray], np.ndarray]
 
@@ -50,7 +54,8 @@ def always_positive(field: Field, region: Limits, xs: np.ndarray) -> np.ndarray:
         kept = np.zeros(n, bool)
         for k in np.flatnonzero(positive):
             face = np.where(np.arange(n) == k, 0.0, tries)
-            kept[k] = not any(field.rates(np.r_[y, xs[0, n:]])[k] < 0 for y in face)
+            rates = map(field.rates, np.c_[face, np.full(len(face), xs[0, n])], tries[::-1])
+            kept[k] = not any(rate[k] < 0 for rate in rates)
         if (kept == positive).all():
             break
         positive = kept
@@ -117,6 +122,31 @@ def next_cycle(
     raise Lost
 
 
+def last_cycle(path: Path, times: np.ndarray, reach: float) -> np.ndarray:
+    """The `times` of the last period of a path, whose lags read it as far back as `reach`."""
+    from scipy.optimize import minimize_scalar
+
+    end = times[-1]
+    samples = path(times)
+    swings = np.maximum.accumulate(samples[::-1]) - np.minimum.accumulate(samples[::-1])
+    swings = swings.max(axis=1)[::-1]
+    # A state does not say where the path goes next, so the past behind it must agree too.
+    window = np.linspace(-max(reach, times[-1] - times[-2]), 0, WINDOW_SAMPLES)
+
+    def gap(t: np.ndarray) -> np.ndarray:
+        return np.abs(path(np.add.outer(t, window)) - path(end + window)).max(axis=(-2, -1))
+
+    gaps = gap(times)
+    nearest = (
+        (gaps[1:-1] <= gaps[:-2]) & (gaps[1:-1] < gaps[2:]) & (times[:-2] + window[0] >= times[0])
+    )
+    for k in 1 + np.flatnonzero(nearest & (gaps[1:-1] < swings[1:-1] / 2))[::-1]:
+        found = minimize_scalar(gap, bounds=(times[k - 1], times[k + 1]))
+        if swings[k] > AT_REST and found.fun < RETURN_TOLERANCE * swings[k]:
+            return np.linspace(found.x, end, CYCLE_SAMPLES)
+    raise Lost
+
+
 def nearest_orbit(problem: Orbits, param: float, path: Path, times: np.ndarray) -> Point:
     """The periodic orbit near a path that takes one period over `times`."""
     period = times[-1] - times[0]
@@ -150,14 +180,5 @@ def doubled(problem: Orbits, point: Point) -> Point:
     orbit = frame.orbit(point.u)
     flip = problem.linearise(point.u, frame).flip()
     u = np.r_[orbit.ravel(), orbit.ravel(), point.u[-2] + np.log(2), point.u[-1]]
-    multipliers = point.facts["multipliers"] ** 2
-    start = replace(
-        point,
-        u=u,
-        tangent=np.r_[flip.ravel(), -flip.ravel(), 0.0, 0.0],
-        tests=np.empty(0),
-        noise=np.empty(0),
-        facts={"multipliers": multipliers, "stable": False},
-        label="period_doubling",
-    )
+    start = at_doubling(point, u, np.r_[flip.ravel(), -flip.ravel(), 0.0, 0.0])
     return start.in_frame(problem.frame(np.r_[frame.mesh[:-1], 1 + frame.mesh] / 2, u))

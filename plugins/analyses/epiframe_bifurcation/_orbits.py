@@ -2,9 +2,10 @@
 
 The unknowns are the orbit at the collocation nodes, the logarithm of the period, and the
 parameter. A state that cannot reach zero is held as its logarithm, so that the trough between two
-epidemics is as accurate as the peak. The tests are the log moduli of the multipliers, in order.
+epidemics is as accurate as the peak.
 
-The method is collocation with an integral phase condition: see `_collocation`.
+The method is collocation with an integral phase condition: see `_collocation`, and for fixed lags
+`_lagged`.
 """
 
 from __future__ import annotations
@@ -17,13 +18,16 @@ from . import _mesh
 from ._arclength import UNBOUNDED
 from ._collocation import Collocation
 from ._field import Field
+from ._floquet import AT_HOPF, SMALL_ORBIT, Cycles
+from ._lagged import LaggedCollocation, Lags
 from ._loci import hopf_point
 from ._normal_form import lyapunov_coefficient, null_vectors
-from ._problem import Arc, Frame, Lost, Point, Problem, correct
+from ._problem import Arc, Frame, Lost, Point, correct
 from ._steady import DIVERGED, Limits, step_scale
 
+Linear = Collocation | LaggedCollocation
+
 INFINITE_PERIOD = "period grows without bound"
-AT_HOPF = "shrinks to a Hopf point"
 
 # Meshes aim at this highest Legendre coefficient, and an orbit with more than the second figure
 # is refused. The true error is the next coefficient, some thirty times smaller.
@@ -34,11 +38,6 @@ MODE_SPAN = 3.0
 # Of a mode's decay over one period, this many e-foldings are resolved, and as many more as growth
 # elsewhere on the orbit could undo. Longer intervals damp it too little.
 RESOLVED_DECAY = 35.0
-# The logarithm of a multiplier is known to about this.
-MULTIPLIER_NOISE = 1e-7
-# The scaled amplitude of the first orbit out of a Hopf point, and of the last into one. Its
-# square, the size of a multiplier's distance from 1, stands clear of that noise.
-SMALL_ORBIT = 4e-3
 # An orbit has met an equilibrium when its period grows by a tenth, while the parameter and the
 # orbit's extremes move by less than these shares of their scales.
 HOMOCLINIC_PARAMETER = 1e-7
@@ -47,13 +46,6 @@ HOMOCLINIC_SHAPE = 1e-3
 # its own size, since against its own swing rounding would pass for error.
 LEAST_SWING = 1e-3
 LEAST_RELATIVE_SWING = 1e-6
-# Beside a multiplier above the first, rounding leaves nothing of those below the second's share.
-HUGE_MULTIPLIER = 1e9
-MULTIPLIER_ROUNDING = 1e-12
-# A smaller multiplier is far from any bifurcation, and its logarithm would only be noise.
-LEAST_MULTIPLIER = 1e-3
-# At a fold of cycles, the scaled tangent has less than this along the parameter.
-FOLD_SLOPE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,11 +65,10 @@ class OrbitFrame(Frame):
         return np.r_[(orbit - (orbit * _mesh.node_weights(self.mesh)).sum((0, 1))).ravel(), 0, 0]
 
 
-class Orbits(Problem):
+class Orbits(Cycles):
     """`positive` marks the states that are held as logarithms."""
 
     max_step = 0.04
-    usual_turn = 0.15
     max_period = np.inf
 
     def __init__(self, field: Field, region: Limits, positive: np.ndarray) -> None:
@@ -102,23 +93,37 @@ class Orbits(Problem):
         whole = np.r_[scale.ravel(), 2.0, self.region.param_scale(u[-1:])]
         return OrbitFrame(whole, mesh, phase, float((phase * orbit).sum()))
 
-    def linearise(self, u: np.ndarray, frame: OrbitFrame) -> Collocation:
+    def linearise(self, u: np.ndarray, frame: OrbitFrame) -> Linear:
         orbit = frame.orbit(u)
+        durations = np.diff(frame.mesh) * np.exp(u[-2])
+        phase_error = float((frame.phase * orbit).sum()) - frame.level
+        if self.field.lag_count:
+            lags = Lags(self.field, frame.mesh, np.exp(u[-2]), u[-1])
+            table, totals = self._table(
+                np.concatenate([orbit[:, :, None], lags.read(orbit)], 2), u[-1]
+            )
+            return LaggedCollocation(
+                lags, self.field, orbit, table, totals, frame.phase, phase_error
+            )
+        table = self._table(orbit[:, :, None], u[-1])[0]
+        return Collocation(durations, self.field.mass, orbit, table, frame.phase, phase_error)
+
+    def _table(self, copies: np.ndarray, param: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rates and the totals' errors at each node, with Jacobians, as the orbit is held.
+
+        `copies` has the present and then what each lag reads, before the last axis.
+        """
         n = self.field.n
-        states = self.states(orbit).reshape(-1, n)
-        table = self.field.along_orbit(np.column_stack([states, np.full(len(states), u[-1])]))
-        stretch = np.where(self.positive, states, 1.0)
-        table[:, :, 1:-1] *= stretch[:, None, :]
-        table /= stretch[:, :, None]
-        table[:, np.arange(n), 1 + np.arange(n)] -= self.positive * table[:, :, 0]
-        return Collocation(
-            np.diff(frame.mesh) * np.exp(u[-2]),
-            self.field.mass,
-            orbit,
-            table.reshape(*orbit.shape, -1),
-            frame.phase,
-            float((frame.phase * orbit).sum()) - frame.level,
+        states = self.states(copies).reshape(-1, copies[0, 0].size)
+        table, totals = self.field.along_orbit(
+            np.column_stack([states, np.full(len(states), param)])
         )
+        stretch = np.where(np.tile(self.positive, copies.shape[2]), states, 1.0)
+        table[:, :, 1:-1] *= stretch[:, None, :]
+        totals[:, :, 1:-1] *= stretch[:, None, :]
+        table /= stretch[:, :n, None]
+        table[:, np.arange(n), 1 + np.arange(n)] -= self.positive * table[:, :, 0]
+        return table.reshape(*copies.shape[:2], n, -1), totals
 
     def _errors(self, orbit: np.ndarray) -> np.ndarray:
         """Errors relative to each state's swing, where that stands above rounding."""
@@ -127,7 +132,7 @@ class Orbits(Problem):
         sizes = np.maximum(ranges, floor)
         return _mesh.errors(orbit, np.where(self.positive, np.minimum(sizes, 1.0), sizes))
 
-    def pieces(self, point: Point, linear: Collocation) -> np.ndarray:
+    def pieces(self, point: Point, linear: Linear) -> np.ndarray:
         """Into how many pieces each interval should be cut, for the orbit and for its modes."""
         orbit = point.frame.orbit(point.u)
         durations = np.diff(point.frame.mesh) * np.exp(point.u[-2])
@@ -138,17 +143,12 @@ class Orbits(Problem):
         for_orbit = (self._errors(orbit) / AIMED_ERROR) ** (1 / _mesh.DEGREE)
         return np.maximum(for_orbit, (np.abs(folds) / spans).max(axis=1))
 
-    def inspect(self, point: Point, linear: Collocation) -> None:
+    def inspect(self, point: Point, linear: Linear) -> None:
         if not self._errors(point.frame.orbit(point.u)).max() < REFUSED_ERROR:
             raise Lost
-        multipliers = linear.multipliers()
-        pieces = self.pieces(point, linear)
-        sizes = np.abs(multipliers)
-        known = (sizes > MULTIPLIER_ROUNDING * sizes[0]) | (sizes[0] < HUGE_MULTIPLIER)
-        point.tests = np.where(known, np.log(np.maximum(sizes, LEAST_MULTIPLIER)), np.nan)
-        point.noise = np.full(len(sizes), MULTIPLIER_NOISE)
-        stable = bool(point.tests[0] < -MULTIPLIER_NOISE)
-        point.facts = {"multipliers": multipliers, "stable": stable, "pieces": pieces}
+        self.judge(point, linear.multipliers())
+        point.facts["pieces"] = self.pieces(point, linear)
+        point.converged &= linear.trusted
 
     def recentre(self, point: Point) -> Point:
         if point.label:
@@ -160,22 +160,6 @@ class Orbits(Problem):
             for v in (point.u, point.tangent)
         )
         return replace(point, u=u, tangent=tangent).in_frame(self.frame(mesh, u))
-
-    def name(self, point: Point, crossed: np.ndarray) -> str:
-        multiplier = point.facts["multipliers"][crossed[0]]
-        if abs(multiplier.imag) > 1e3 * MULTIPLIER_NOISE:
-            return "torus"
-        if multiplier.real < 0:
-            return "period_doubling"
-        # Where the branch does not turn back, another branch of cycles crosses it.
-        turns = abs(point.tangent[-1] / point.frame.scale[-1]) < FOLD_SLOPE
-        return "cycle_fold" if turns else "cycle_branch_point"
-
-    def is_regular(self, label: str) -> bool:
-        return label != "cycle_branch_point"
-
-    def settle(self, point: Point) -> Point:
-        return replace(point, facts={**point.facts, "stable": False})
 
     def step_limit(self, point: Point) -> float:
         """Never so far that a shrinking orbit could pass through its Hopf point."""
@@ -195,11 +179,10 @@ class Orbits(Problem):
         wave = (np.exp(2j * np.pi * _mesh.node_times(mesh))[:, :, None] * shape).real
         u = np.r_[np.broadcast_to(self.held(x[:-1]), wave.shape).ravel(), np.log(period), x[-1]]
         frame = self.frame(mesh, u, wave)
-        multipliers = np.exp(period * self.linearise(u, frame).local_rates()[0].astype(complex))
-        multipliers = np.delete(multipliers, np.argmin(np.abs(multipliers - 1)))
+        multipliers = self.linearise(u, frame).at_hopf(wave)
         coefficient = lyapunov_coefficient(field, x, jet, frequency, self.region.weights)[0]
         facts = {
-            "multipliers": multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
+            "multipliers": multipliers,
             "stable": False,
             "lyapunov_coefficient": coefficient,
         }

@@ -250,9 +250,9 @@ class Setup:
                     raise
         return guess
 
-    def move_totals_to(self, x: np.ndarray) -> None:
-        """Give the conserved totals the values that they have at x."""
-        shift = self.constants.shift + self.field.total_errors(x)
+    def move_totals_to(self, xs: np.ndarray) -> None:
+        """Give the conserved totals the mean values that they have at the points `xs`."""
+        shift = self.constants.shift + np.mean([self.field.total_errors(x) for x in xs], axis=0)
         self.field.constants = self.constants = self.constants._replace(shift=shift)
 
     def natural(self, states: np.ndarray) -> np.ndarray:

@@ -25,20 +25,28 @@ ON_BOUND = 1e-14
 class Table:
     """A result under construction, with a row for each point of the branches."""
 
-    def __init__(self, setup: Setup, branches: list[Branch], inherited: Sequence[str] = ()) -> None:
-        self.setup = setup
-        self.result = ef.Result(setup.model)
+    def __init__(
+        self,
+        model: ef.Model,
+        names: Sequence[str],
+        bounds: np.ndarray,
+        branches: list[Branch],
+        inherited: Sequence[str] = (),
+    ) -> None:
+        self.model = model
+        self.names = names
+        self.result = ef.Result(model)
         self.points = [point for branch in branches for point in branch.points]
         self.rows = [self.result.axis("point", np.arange(len(self.points)), "point")]
-        free = len(setup.names)
-        self.params = np.clip([point.u[-free:] for point in self.points], *setup.bounds)
-        for bound in setup.bounds:
-            on_bound = np.abs(self.params - bound) < ON_BOUND * np.ptp(setup.bounds, axis=0)
+        free = len(names)
+        self.params = np.clip([point.u[-free:] for point in self.points], *bounds)
+        for bound in bounds:
+            on_bound = np.abs(self.params - bound) < ON_BOUND * np.ptp(bounds, axis=0)
             self.params = np.where(on_bound, bound, self.params)
-        for name, values in zip(setup.names, self.params.T, strict=True):
+        for name, values in zip(names, self.params.T, strict=True):
             self.result.add_parameter(name, self.rows, values)
         for name in inherited:
-            value = setup.model.theta[setup.model.system.params.index(name)]
+            value = model.theta[model.system.params.index(name)]
             self.result.add_parameter(name, self.rows, np.full(len(self.points), value))
 
         reasons = []
@@ -68,7 +76,7 @@ class Table:
             )
 
     def _where(self, row: int) -> str:
-        pairs = zip(self.setup.names, self.params[row], strict=True)
+        pairs = zip(self.names, self.params[row], strict=True)
         return ", ".join(f"{name} = {value:.8g}" for name, value in pairs)
 
     def add(self, name: str, values: object, long_name: str, units: str = "") -> str:
@@ -90,6 +98,20 @@ class Table:
         dims = [*self.rows, self.result.axis("mode", np.arange(values.shape[1]), "mode")]
         self.result.add(f"{name}_real", dims, values.real, f"{name}, real part", units)
         self.result.add(f"{name}_imag", dims, values.imag, f"{name}, imaginary part", units)
+
+    def finish(self, y_axis: Sequence[str], scale: np.ndarray, **attrs: str) -> xr.Dataset:
+        ds = self.result.finish()
+        axes = {"x_axis": self.names[0], "y_axis": ", ".join(y_axis)}
+        ds.attrs |= axes | attrs | {"typical_state": scale}
+        return ds
+
+
+class SteadyTable(Table):
+    """That of equilibria."""
+
+    def __init__(self, setup: Setup, branches: list[Branch], inherited: Sequence[str] = ()) -> None:
+        super().__init__(setup.model, setup.names, setup.bounds, branches, inherited)
+        self.setup = setup
 
     def add_steady_states(self) -> None:
         """The states, outputs and R0 at each point, and what is known of Hopf points."""
@@ -132,12 +154,6 @@ class Table:
                 f"{fault}. See the variable `converged`."
             )
 
-    def finish(self, y_axis: Sequence[str], **attrs: str) -> xr.Dataset:
-        ds = self.result.finish()
-        axes = {"x_axis": self.setup.names[0], "y_axis": ", ".join(y_axis)}
-        ds.attrs |= axes | attrs | {"typical_state": self.setup.field.scale}
-        return ds
-
 
 def leading_quantities(
     system: ef.System, count: int = MOST_PANELS, *, whole: bool = False
@@ -148,8 +164,9 @@ def leading_quantities(
     """
     outputs = system.outputs
     states = system.states
+    shown = [f for f in outputs if f.name not in system.params]
     ordered = sorted(states, key=lambda f: not system.infected[states.index(f.name)].any())
-    fields = [*((outputs, f.name) for f in outputs), *((states, f.name) for f in ordered)]
+    fields = [*((outputs, f.name) for f in shown), *((states, f.name) for f in ordered)]
     return [
         name if whole else layout.names[layout.index(name).flat[0]]
         for layout, name in fields[:count]

@@ -21,7 +21,8 @@ _NO_RECORD = -1e300
 def with_record(model: ef.Model, weights: np.ndarray) -> ef.Model:
     """The model whose last two parameters are the peak of `weights @ state`, and its time."""
     given = model.arguments
-    plain = ef.Model(**given | {"events": []})
+    changes: dict[str, Any] = {"events": []}
+    plain = ef.Model(**given | changes)
     peak, time = (f"{name}_{len(model.params)}" for name in ("record", "record_time"))
 
     def height(y: Any) -> Any:
@@ -41,5 +42,5 @@ def with_record(model: ef.Model, weights: np.ndarray) -> ef.Model:
     }
     events = [replace(event, changes={**event.changes, **record}) for event in given["events"]]
     events.append(ef.Event(record, when=at_a_peak, at_start=True))
-    params = given["params"] | {peak: _NO_RECORD, time: 0.0}
-    return ef.Model(**given | {"params": params, "events": events}).with_params(**model.varying)
+    changes = {"params": given["params"] | {peak: _NO_RECORD, time: 0.0}, "events": events}
+    return ef.Model(**given | changes).with_params(**model.varying)

@@ -29,7 +29,7 @@ _EXTINCT = 1e-9
 def free_cycle(
     system: ef.System, period_map: PeriodMap, z: np.ndarray, parameters: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each disease-free `z` leads; "ok", "imported" or "no_cycle"; and if its hosts die out."""
+    """Where each disease-free `z` leads; "ok", "imported" or "no_cycle"; if it dies out."""
     held = system.events.held
     infected = np.flatnonzero(system.infected)
     free = np.flatnonzero(

@@ -47,7 +47,9 @@ def read_period(model: ef.Model, period: Any, who: str) -> float | str:
         ):
             raise ef.InputError(f"`period` must name one constant number, and {period!r} is not.")
     elif (
-        isinstance(period, bool) or not isinstance(period, numbers.Real) or not 0 < period < np.inf
+        isinstance(period, bool)
+        or not isinstance(period, numbers.Real)
+        or not 0 < float(period) < np.inf
     ):
         raise ef.InputError(
             f"`period` must be a positive number or a parameter's name, but is {period!r:.80}."

@@ -97,7 +97,7 @@ class PeriodMap:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The points `count` periods on, and their derivatives along a last axis.
 
-        Each row of `directions` is a change of `z` and then of the parameters. Call `resolve` first.
+        Each row of `directions` is a change of `z` and then of the parameters. See `resolve`.
         """
         directions = np.pad(directions, [(0, 0), (0, len(self._tail))])
         found = self._solve(_linearised, z, parameters, np.array([0.0, count]), directions)
@@ -106,7 +106,7 @@ class PeriodMap:
     def resolve(
         self, z: np.ndarray, parameters: np.ndarray, count: int, directions: np.ndarray, sizes: Any
     ) -> bool:
-        """Shorten the steps until those derivatives, in units of `sizes`, converge; say if they do."""
+        """Shorten the steps until the derivatives, in units of `sizes`, converge; say if so."""
 
         def slopes(steps: int) -> tuple[np.ndarray, np.ndarray]:
             self._steps = steps
@@ -152,7 +152,8 @@ class PeriodMap:
             )
             values = values if values.size else np.empty((len(z), *found.shape[1:]))
             values[rows] = found
-            return ef.Solution(None, *ending[:3], rebound=ending[3])
+            status, t_stop, y_stop, rebound = ending
+            return ef.Solution(None, status, t_stop, y_stop, rebound=rebound)
 
         solved = ef.Batch.retry(problem, self._solvers, attempt) == ef.Solution.OK
         return np.where(solved[:, None, None], values, np.nan)

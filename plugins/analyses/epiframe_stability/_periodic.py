@@ -200,7 +200,8 @@ class Periodic:
         growth = np.full(len(own), np.nan)
         repeating = self._map.repeats(theta[:, :count])
         cycle = self._cycles(theta[repeating], y0[repeating])[0]
-        kept = np.flatnonzero(repeating)[exists := np.isfinite(cycle).all(axis=1)]
+        exists = np.flatnonzero(np.isfinite(cycle).all(axis=1))
+        kept = np.flatnonzero(repeating)[exists]
         x = np.log(found.number[own]) + moves[:, -1]
         growth[kept] = self._growth(cycle[exists], theta[kept, :count], x[kept])[0]
         above, below = growth.reshape(len(rows), 2, -1).swapaxes(0, 1)

@@ -17,7 +17,7 @@ import epiframe as ef
 
 
 def small_infection(model: ef.Model, units: np.ndarray) -> ef.Model:
-    """The model whose last parameters are a factor on all new infections, and the cases' `units`."""
+    """The model whose last parameters are a factor on new infections, and the cases' `units`."""
     system = model.system
     given = model.arguments
     infected = np.flatnonzero(system.infected)

@@ -77,7 +77,7 @@ class Equations:
         return self.rates.arguments(t, y, theta, self.delayed(t, y, theta, lagged))
 
     def remembered(self, y: Array) -> Array:
-        """Of the last axis, what the sources read: the states, and the parameters that events set."""
+        """What the sources read of the last axis: the states, and parameters that events set."""
         states = y[..., : self.system.states.size]
         return (
             jnp.concatenate([states, y[..., self.held]], -1)

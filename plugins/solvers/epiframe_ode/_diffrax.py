@@ -43,8 +43,8 @@ class Diffrax(ef.Solver):
             jumps = problem.system.jump_table(*span, problem.theta, _MOST_TRACED_JUMPS)
         else:
             jumps = problem.system.all_jumps(*span, np.asarray(problem.theta)[None])[0]
-        *found, events = _solve(problem.rates, int(steps), traced, *run, jumps)
-        return ef.Solution(*found, event_times=events)
+        y, status, t_stop, y_stop, events = _solve(problem.rates, int(steps), traced, *run, jumps)
+        return ef.Solution(y, status, t_stop, y_stop, event_times=events)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

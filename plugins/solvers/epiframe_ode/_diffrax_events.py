@@ -19,8 +19,8 @@ from epiframe_ode._diffrax_switches import TSIT5, Switched
 
 
 class _TwoPieces(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     split: Array
     pieces: dict[str, Array]
     last: Array

@@ -54,7 +54,8 @@ class _Run:
         self.agenda: Any = None
         if self.triggers:
             self.agenda, y = _start(self.triggers, self.t, y, problem.theta)
-        self.y = y = np.asarray(y)
+        y = np.asarray(y)
+        self.y: Any = y
         self.path = np.full((len(problem.times), len(y)), np.nan)
         self.path[0] = y
         self.done = 1
@@ -64,7 +65,7 @@ class _Run:
         self.atol = np.maximum(problem.atol, (y <= 0) * _SMALLEST_ATOL * (np.abs(y).max() or 1))
         self.switching = Switching.of(problem.rates, len(y), len(problem.theta))
         self.modes: Any = self.switching and self.switching.start(
-            beside(self.t, 1), y, problem.theta
+            beside(self.t, 1), self.y, problem.theta
         )
 
     @property
