@@ -87,13 +87,12 @@ ef.save(gaps, RESULTS / "gaps.nc")
 # R0 is β/(γ + μ) times the mean of S over the disease-free cycle.
 births = 0.02 * gaps.value
 mean = 1 - gaps.share * np.expm1(births) / (births * (gaps.share + np.expm1(births)))
+error = abs(1800 / 100.02 * mean - 1).max().item()
 print(f"\nWith half immunised every 2 years, R0 is {r0(pulsed).reproduction_number.item():.8f}.")
 print(
     f"The longest safe gap is then {gaps.value.sel(share=0.5, method='nearest').item():.8f} years."
 )
-print(
-    f"At each such gap the closed form gives R0 = 1 to {abs(1800 / 100.02 * mean - 1).max().item():.0e}."
-)
+print(f"At each such gap the closed form gives R0 = 1 to {error:.0e}.")
 
 envelopes = [ef.plot(branch.assign_attrs(y_axis="I")) for branch in branches]
 route = envelopes[0]

@@ -1,8 +1,8 @@
 """4,096 SIR epidemics with lockdowns, to day 300 with daily output, beside a loop of `solve_ivp`.
 
 A lockdown begins as I rises through 0.05, and ends as it falls through 0.01. The runs differ in the
-transmission rate under lockdown. SciPy gets hand-written rates, watches only the event that can come
-next, and starts again after each. It has the fastest of its methods, at the loosest tolerance whose
+transmission rate under lockdown. SciPy gets hand-written rates, watches only the next event,
+and starts again after each. It has the fastest of its methods, at the loosest tolerance whose
 error is no more than epiframe's. epiframe's time is that of a second call, with its checks, its
 table of the events' times and its Dataset.
 """
@@ -102,7 +102,8 @@ def main():
     print(f"| compiled | {own:.3g} s | {peer:.3g} s | {peer / own:.3g} | 50 | {met} |")
     print(f"| first call, compile included | {first:.3g} s | | {peer / first:.3g} | | |")
     print(
-        f"\nThe peer is {method} at rtol {rtol:.0e}. Its largest error in I is {missed:.0e}, and epiframe's {error:.0e}."
+        f"\nThe peer is {method} at rtol {rtol:.0e}. "
+        f"Its largest error in I is {missed:.0e}, and epiframe's {error:.0e}."
     )
 
 

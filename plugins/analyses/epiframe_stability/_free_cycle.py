@@ -22,14 +22,12 @@ _FIXED = 1e-11
 _LAST_STEPS = 3
 # A state is measured against its own size and this share of its scale.
 _FLOOR = 1e-3
-# A population that is this share of what it was has died out.
-_EXTINCT = 1e-9
 
 
 def free_cycle(
     system: ef.System, period_map: PeriodMap, z: np.ndarray, parameters: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each disease-free `z` leads; "ok", "imported" or "no_cycle"; if it dies out."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each disease-free `z` leads; and "ok", "imported" or "no_cycle"."""
     held = system.events.held
     infected = np.flatnonzero(system.infected)
     free = np.flatnonzero(
@@ -43,7 +41,6 @@ def free_cycle(
     directions = (np.eye(len(scale), len(scale) + parameters.shape[1]) * scale[:, None])[
         free if len(free) else [0]
     ]
-    start = z
     z = z.copy()
     status = np.full(len(z), "no_cycle", "U16")
     period_map.resolve(z, parameters, 1, directions * bool(len(free)), scale)
@@ -77,10 +74,7 @@ def free_cycle(
         status[rows[last_steps[rows] >= _LAST_STEPS]] = "ok"
         if not len(rows := rows[last_steps[rows] < _LAST_STEPS]):
             break
-    hosts = free[free < system.states.size]
-    before, after = ((np.abs(x) / scale)[:, hosts].max(axis=1, initial=0) for x in (start, z))
-    extinct = (status == "ok") & (after < _EXTINCT * before)
-    return np.where((status == "ok")[:, None], z, np.nan), status, extinct
+    return np.where((status == "ok")[:, None], z, np.nan), status
 
 
 def _limits(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -36,6 +36,8 @@ _STEP = 1e-4
 _CORNER = 2e-2
 # A counter that changes by this share of its scale in a period goes on counting.
 _COUNTING = 1e-9
+# Hosts below this share of their scale have died out.
+_EXTINCT = 1e-9
 
 
 class Invasion(NamedTuple):
@@ -44,7 +46,6 @@ class Invasion(NamedTuple):
     undeclared: np.ndarray
     cycle: np.ndarray
     """The point of the disease-free cycle at which a period begins."""
-    extinct: np.ndarray
 
 
 def is_periodic(model: ef.Model, period: Any, who: str) -> bool:
@@ -74,11 +75,11 @@ class Periodic:
         require_memory(200.0 * len(theta) * size, f"R0 of {len(theta):,} runs", "Use ef.sweep.")
         parameters = theta[:, : self._system.params.size]
         self._map.require_repeating(parameters)
-        cycle, status, extinct = self._cycles(theta, y0)
+        cycle, status = self._cycles(theta, y0)
         undeclared = np.zeros(y0.shape, bool)
         number = np.full(len(theta), np.nan)
         if not len(rows := np.flatnonzero(status == "ok")):
-            return Invasion(number, status, undeclared, cycle, extinct)
+            return Invasion(number, status, undeclared, cycle)
         instant = self._instant(cycle[rows, : y0.shape[1]], theta[rows])
         undeclared[rows] = instant.undeclared
         status[rows] = np.where(
@@ -112,9 +113,7 @@ class Periodic:
             )
             number[rows] = np.exp(root.x)
             status[rows[~root.success]] = "failed"
-        return Invasion(
-            np.where(status == "ok", number, np.nan), status, undeclared, cycle, extinct
-        )
+        return Invasion(np.where(status == "ok", number, np.nan), status, undeclared, cycle)
 
     def result(self, batch: ef.Batch) -> xr.Dataset:
         """That of `r0`."""
@@ -139,7 +138,9 @@ class Periodic:
         paths = np.full((len(theta), len(_PHASES), size), np.nan)
         if (ok := found.status == "ok").any():
             paths[ok] = self._map.paths(found.cycle[ok], parameters[ok], _PHASES)[..., :size]
-        if (found.extinct & ok).any():
+        hosts = ~system.infected & ~counters(system.at_rest)
+        empty = np.abs(paths[..., hosts]) < _EXTINCT * self._map.scale[:size][hosts]
+        if hosts.any() and (empty.all(axis=(1, 2)) & ~(found.number > _EXTINCT)).any():
             ef.warn("Without infection the uninfected states all come to 0, and R0 is for that.")
         counting = np.abs(paths[:, -1:] - paths[:, :1]) > _COUNTING * self._map.scale[:size]
         paths = np.where(counting & counters(system.at_rest), np.nan, paths)
@@ -154,9 +155,7 @@ class Periodic:
         scale = np.broadcast_to(self._map.scale[: y.shape[1]], y.shape)
         return next_generation(self._system.at_rest, y, theta, scale, np.zeros(len(y)))
 
-    def _cycles(
-        self, theta: np.ndarray, y0: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cycles(self, theta: np.ndarray, y0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         system = self._system
         parameters = theta[:, : system.params.size]
         if self._at is None:
@@ -210,7 +209,7 @@ class Periodic:
         corner = bends > _CORNER * np.fmax.reduce(np.abs(slopes), axis=1, keepdims=True, initial=1)
         elasticities[rows] = np.where(corner, np.nan, slopes)
         undefined = (
-            np.isnan(elasticities[rows]) & repeating.reshape(len(rows), 2, -1).all(axis=1)[:, :-1]
+            np.isnan(elasticities[rows]) & repeating.reshape(len(rows), 2, -1).min(axis=1)[:, :-1]
         )
         if names := np.array(params.names, str)[undefined.any(axis=0)].tolist():
             ef.warn(f"R0 has no derivative in {', '.join(names)}, so that elasticity is NaN.")

@@ -65,7 +65,7 @@ class _Run:
         self.atol = np.maximum(problem.atol, (y <= 0) * _SMALLEST_ATOL * (np.abs(y).max() or 1))
         self.switching = Switching.of(problem.rates, len(y), len(problem.theta))
         self.modes: Any = self.switching and self.switching.start(
-            beside(self.t, 1), self.y, problem.theta
+            beside(self.t, 1), jnp.asarray(y), problem.theta
         )
 
     @property
