@@ -123,15 +123,20 @@ class Structure:
     @cached_property
     def counters(self) -> np.ndarray:
         """Marks the states that only add up others: nothing reads them, but another counter."""
-        readers = np.bincount(np.concatenate(self._reads), minlength=len(self._reads))
-        of_events = [*self.conditions, *(part for new in self.changes for part in new.values())]
-        for sets in self._states_read(*of_events) if of_events else ():
-            for states in np.ravel(sets):
-                readers[members(states)] += 1
+        states = self._equations.states
+        reads = list(self._reads)
+        changes = [item for new in self.changes for item in new.items()]
+        for name, part in [*changes, *(("", condition) for condition in self.conditions)]:
+            read = np.concatenate(list(map(members, np.ravel(self._states_read(part)[0]))))
+            if name not in states:
+                reads.append(read)
+            for k in states.index(name).flat if name in states else ():
+                reads[k] = np.union1d(reads[k], np.setdiff1d(read, states.index(name)))
+        readers = np.bincount(np.concatenate(reads), minlength=states.size)
         counters = np.zeros(len(readers), bool)
         while len(unread := np.flatnonzero((readers == 0) & ~counters)):
             counters[unread] = True
-            np.subtract.at(readers, np.concatenate([self._reads[k] for k in unread]), 1)
+            np.subtract.at(readers, np.concatenate([reads[k] for k in unread]), 1)
         counters.flags.writeable = False
         return counters
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from epiframe.numerics import Switching
 
-TSIT5: Any = diffrax.Tsit5(scan_kind="lax")
+TSIT5: Any = diffrax.Tsit5(scan_kind="bounded")
 
 
 class Switched(diffrax.AbstractAdaptiveSolver):

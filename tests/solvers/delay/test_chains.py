@@ -101,8 +101,8 @@ def test_divergent_integral_is_refused(decay, history):
 
 
 def test_bad_stages_and_fixed_lags_are_refused():
-    with pytest.raises(ef.InputError, match=r"`stages` must be a whole number.* 2\.5"):
-        memory(2.5)
+    with pytest.raises(ef.InputError, match=r"`stages` must be a positive number.* -2\.5"):
+        memory(-2.5)
     with pytest.raises(ef.InputError, match=r"fixed lags.*stages="):
         linear_chain(memory(None))
 
