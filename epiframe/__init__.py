@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from epiframe import _precision
 from epiframe._errors import ComputeError, EpiframeError, EpiframeWarning, InputError, warn
 from epiframe._model._declare import Delay, Event, Flow, Output, Param, Schedule, State
+from epiframe._plugins._format import Format
 from epiframe._plugins._hooks import hookimpl
 from epiframe._version import __version__
 
 if TYPE_CHECKING:
     from epiframe._analysis._analysis import Analysis, analyse
     from epiframe._analysis._plot import plot
+    from epiframe._formats._files import read_model, write_model
     from epiframe._model._families import model
     from epiframe._model._model import Model
     from epiframe._model._system import System
@@ -43,11 +45,13 @@ _LAZY = {
     "load": "_sweep._load",
     "model": "_model._families",
     "plot": "_analysis._plot",
+    "read_model": "_formats._files",
     "read_table": "_table",
     "sample": "_sweep._sample",
     "save": "_results._storage",
     "simulate": "_solver._simulate",
     "sweep": "_sweep._sweep",
+    "write_model": "_formats._files",
 }
 
 __all__ = [
@@ -59,6 +63,7 @@ __all__ = [
     "EpiframeWarning",
     "Event",
     "Flow",
+    "Format",
     "History",
     "InputError",
     "Model",
@@ -77,12 +82,14 @@ __all__ = [
     "load",
     "model",
     "plot",
+    "read_model",
     "read_table",
     "sample",
     "save",
     "simulate",
     "sweep",
     "warn",
+    "write_model",
 ]
 
 

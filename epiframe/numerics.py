@@ -1,5 +1,6 @@
 """The numerical tools that solvers and analyses share. The built-in plugins use no others."""
 
+from epiframe._model._formula import as_function
 from epiframe._model._steady import Steady
 from epiframe._numerics._arguments import read_bounds, whole_number
 from epiframe._numerics._chains import GammaKernel, chain_rates
@@ -23,6 +24,7 @@ __all__ = [
     "Steady",
     "Switching",
     "Triggers",
+    "as_function",
     "beside",
     "chain_rates",
     "compile_loop",

@@ -17,6 +17,7 @@ examples:
   epiframe simulate sir --set beta=0.4 --time 0:100:101 -o sir.nc
   epiframe analyse r0 tuberculosis --over gamma0=0.1:0.3:21
   epiframe analyse continuation tuberculosis param=gamma0 bounds=0.01,0.5
+  epiframe analyse r0 model.toml
   epiframe plot sir.nc
 """
 
@@ -43,9 +44,11 @@ def _parser() -> argparse.ArgumentParser:
     simulate = command("simulate", "simulate a model and save the result", **raw)
     analyse = command("analyse", "run an analysis, print the result and save it", **raw)
     analyse.add_argument("name", metavar="NAME", help="the analysis")
-    for each in (describe, simulate, analyse):
-        each.add_argument("model", metavar="MODEL")
+    write = command("write", "write a model as TOML or SBML")
+    for each in (describe, simulate, analyse, write):
+        each.add_argument("model", metavar="MODEL", help="a name, or a TOML, SBML or result file")
         pairs(each, "--set", "a parameter, or an option of the model's family; may be repeated")
+    write.add_argument("file", metavar="FILE")
     analyse.add_argument(
         "options", nargs="*", metavar="OPTION=VALUE", help="the analysis's options"
     )
@@ -59,8 +62,8 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--solver")
     simulate.add_argument("--rtol", type=float)
     simulate.add_argument("--atol", type=float)
-    plot = command("plot", "draw a saved result as FILE.html, beside it")
-    plot.add_argument("file", metavar="FILE.nc")
+    plot = command("plot", "draw a saved result, or a model, as FILE.html, beside it")
+    plot.add_argument("file", metavar="FILE")
     new = command(
         "new-plugin", "write a plugin package, with a model and a test, into a new folder"
     )

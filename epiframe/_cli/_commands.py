@@ -16,6 +16,7 @@ import xarray as xr
 from epiframe._analysis._analysis import analyse
 from epiframe._analysis._plot import plot
 from epiframe._errors import InputError
+from epiframe._formats._files import formats, read_model, write_model
 from epiframe._model import _families
 from epiframe._model._model import Model
 from epiframe._numerics._memory import require_memory
@@ -27,6 +28,8 @@ from epiframe._sweep._load import load
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DATE = r"\d{4}-\d\d-\d\d"
 _MOST_ROWS = 24
+# What --set may give to the model of a file, beside its parameters.
+_KEYWORDS = ("infected", "new_infections", "time_unit")
 
 
 def _value(text: str) -> object:
@@ -34,9 +37,14 @@ def _value(text: str) -> object:
     for parse in (json.loads, ast.literal_eval):
         with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError):
             return _ranges(parse(text))
-    if text.startswith(("{", "[", "(")):
+    if text.startswith(("{", "[")) or re.fullmatch(r"\([^()]*,[^()]*\)", text):
         raise InputError(f"Cannot read {text!r}. Quote the words in it, as in '{{\"I\": [0, 1]}}'.")
-    return [_value(part) for part in text.split(",")] if "," in text else _ranges(text)
+    # A comma between brackets belongs to a formula.
+    return (
+        [_value(part) for part in text.split(",")]
+        if "," in text and "(" not in text
+        else _ranges(text)
+    )
 
 
 def _ranges(value: object) -> object:
@@ -60,8 +68,20 @@ def _pairs(words: list[str]) -> dict[str, Any]:
     return {name: _value(text) for name, _, text in (word.partition("=") for word in words)}
 
 
+def _is_file(name: str) -> bool:
+    """Whether MODEL is a file. A model's name wins over a file or folder that has it too."""
+    suffixes = tuple(suffix for own in formats().values() for suffix in own.suffixes)
+    named = name in _registry.catalogue()["model"]
+    return not named and (name.lower().endswith(suffixes) or os.path.exists(name))
+
+
 def _model(arguments: Namespace) -> Model:
-    model = _families.model(arguments.model, **_pairs(arguments.set))
+    values = _pairs(arguments.set)
+    if _is_file(arguments.model):
+        keywords = {k: values.pop(k) for k in _KEYWORDS if k in values}
+        model = read_model(arguments.model, **keywords).with_params(**values)
+    else:
+        model = _families.model(arguments.model, **values)
     start = _pairs(getattr(arguments, "initial", []))
     return model.with_initial(**start) if start else model
 
@@ -72,9 +92,12 @@ def _over(arguments: Namespace) -> dict[str, Any] | None:
 
 def _output(arguments: Namespace, analysis: str) -> Path:
     """Where the result goes, checked before the work starts."""
-    path = Path(
-        arguments.output or re.sub(r"[^\w.-]", "_", f"{arguments.model}_{analysis}") + ".nc"
+    name = (
+        Path(arguments.model).name.partition(".")[0]
+        if _is_file(arguments.model)
+        else arguments.model
     )
+    path = Path(arguments.output or re.sub(r"[^\w.-]", "_", f"{name}_{analysis}") + ".nc")
     require_netcdf_name(path)
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
@@ -117,6 +140,8 @@ def _describe(arguments: Namespace) -> str:
         options = list(inspect.signature(function).parameters.values())[1:]
         bare = ", ".join(str(option.replace(annotation=option.empty)) for option in options)
         return f"{name}(model, {bare})\n\n{inspect.getdoc(function) or ''}"
+    if _is_file(name):
+        return str(_model(arguments))
     defaults = _families.family_options(_registry.find("model", name))
     lines = [f"  {option}  default {default!r}" for option, default in defaults.items()]
     return "\n".join([str(_model(arguments)), *(["", "Options", *lines] if lines else [])])
@@ -137,10 +162,24 @@ def _analyse(arguments: Namespace) -> str:
 
 
 def _plot(arguments: Namespace) -> str:
-    ds = load(arguments.file)
-    page = Path(arguments.file).with_suffix(".html")
-    plot(ds, page)
+    name = arguments.file
+    suffixes = tuple(s for key, own in formats().items() if key != "result" for s in own.suffixes)
+    if name.lower().endswith(suffixes):
+        drawn: Any = read_model(name)
+    else:
+        drawn = (
+            _families.model(name)
+            if name in _registry.catalogue()["model"] and not os.path.exists(name)
+            else load(name)
+        )
+    page = Path(name).with_suffix(".html")
+    plot(drawn, page)
     return f"Saved {page}"
+
+
+def _write(arguments: Namespace) -> str:
+    write_model(_model(arguments), arguments.file)
+    return f"Saved {arguments.file}"
 
 
 COMMANDS = {
@@ -149,4 +188,5 @@ COMMANDS = {
     "simulate": _simulate,
     "analyse": _analyse,
     "plot": _plot,
+    "write": _write,
 }

@@ -46,8 +46,8 @@ def build() -> ef.Model:
             "gamma": ef.Param(0.2, bounds=(0, None), long_name="recovery rate"),
         }},
         flows=[
-            ef.Flow("S", "I", lambda t, y, p: p.beta * y.S * y.I, name="infection"),
-            ef.Flow("I", "S", lambda t, y, p: p.gamma * y.I, name="recovery"),
+            ef.Flow("S", "I", "beta*S*I", name="infection"),
+            ef.Flow("I", "S", "gamma*I", name="recovery"),
         ],
         infected=["I"],
         initial={{"S": 0.99, "I": 0.01}},

@@ -32,7 +32,7 @@ class Batch:
             start = model.system.states._by_name(initial, "initial")
             model = model._carried(initial).with_initial(**start)
         # A row of a simulation holds what the events at its time have done.
-        self._row_time = getattr(initial, "coords", {}).get("time")
+        self._row: Any = initial if "time" in getattr(initial, "coords", ()) else None
         self.model = model
         self._over = read_over(model, over)
         self.sizes = self._over.sizes

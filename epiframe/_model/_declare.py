@@ -1,4 +1,4 @@
-"""The parts that a model is declared with. `Model` checks them."""
+"""The parts that a model is declared with. `Model` checks them. Text serves for any function."""
 
 import math
 import numbers
@@ -18,12 +18,17 @@ _WHOLE = 1e-10
 
 @dataclass(frozen=True)
 class State:
-    """A state variable. Its bounds check the start and limit searches; paths are never clipped."""
+    """A state variable. Its bounds check the start and limit searches; paths are never clipped.
+
+    With a `volume`, it is a concentration: flows move amounts, which are divided by that. It is a
+    number, or text or a function of `p`.
+    """
 
     dims: str | Sequence[str] = ()
     bounds: Bounds = (0, None)
     units: str = ""
     long_name: str = ""
+    volume: Any = None
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Param:
 class Output:
     """A function of `(t, y, p)` to report beside the states, with its labels."""
 
-    function: Rate
+    function: Rate | str
     dims: str | Sequence[str] = ()
     units: str = ""
     long_name: str = ""
@@ -52,12 +57,12 @@ class Flow:
     """Movement from `source` to `target` at `rate(t, y, p)`; `None` is outside the system.
 
     A simulation reports the running total of a named flow as `cumulative_<name>`. With `None` at
-    both ends, that is all it does.
+    both ends, that is all it does. An end may map states to counts, as in a reaction.
     """
 
-    source: str | None
-    target: str | None
-    rate: Rate
+    source: str | Mapping[str, float] | None
+    target: str | Mapping[str, float] | None
+    rate: Rate | str
     name: str | None = None
 
 
@@ -110,7 +115,7 @@ class Event:
     _: KW_ONLY
     at: Any = None
     every: float | str | None = None
-    when: Rate | None = None
+    when: Rate | str | None = None
     at_start: bool = False
     name: str | None = None
 

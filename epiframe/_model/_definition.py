@@ -1,6 +1,7 @@
 """Check the arguments of `Model` and put them in one regular form."""
 
 import math
+import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from epiframe._errors import InputError
 from epiframe._model._declare import Delay, Event, Flow, Output, Param, Schedule, State
+from epiframe._model._formula import ByName, as_function
 from epiframe._model._labelled import axis_labels, in_order, same_labels
 from epiframe._model._layout import Field, Layout, as_floats, numbered_dim
 from epiframe._model._moments import scalar_place
@@ -20,8 +22,8 @@ _STORABLE = re.compile(r"(?!__)[\w\x80-\U0010ffff]([^/\x00-\x1f\x7f]*[^/\x00-\x2
 
 
 def varies(value: Any) -> bool:
-    """Whether a parameter's value is a rule in time rather than numbers."""
-    return isinstance(value, Schedule) or callable(value)
+    """Whether a parameter's value is a rule rather than numbers."""
+    return isinstance(value, Schedule) or callable(as_function(value))
 
 
 class Definition:
@@ -40,16 +42,17 @@ class Definition:
             name: value if isinstance(value, Param) else Param(value)
             for name, value in _named(arguments, "params").items()
         }
-        self.outputs = {
-            name: value if isinstance(value, Output) else Output(value)
+        self.outputs: dict[str, Any] = {
+            name: _callable(value if isinstance(value, Output) else Output(value), "function")
             for name, value in _named(arguments, "outputs").items()
         }
-        self.delays: dict[str, Delay] = _named(arguments, "delays")
-        self.flows: tuple[Flow, ...] = tuple(listed(arguments["flows"]))
-        self.rhs = arguments["rhs"]
-        self.new_infections = arguments["new_infections"]
+        self.flows: tuple[Any, ...] = tuple(map(_flow, listed(arguments["flows"])))
+        self.rhs = _by_name(arguments["rhs"])
+        self.new_infections = _by_name(arguments["new_infections"])
+        if self.new_infections is not None and not callable(self.new_infections):
+            self.new_infections = tuple(listed(self.new_infections))
         self.infected: tuple[str, ...] = tuple(listed(arguments["infected"]))
-        self.events: tuple[Event, ...] = tuple(listed(arguments["events"]))
+        self.events: tuple[Any, ...] = tuple(map(_event, listed(arguments["events"])))
 
         self.state_layout = Layout(
             "state", [self.field(n, s) for n, s in self.states.items()], self.coords
@@ -57,6 +60,9 @@ class Definition:
         self.param_layout = Layout(
             "parameter", [self._param_field(n, p) for n, p in self.params.items()], self.coords
         )
+        self.delays = {
+            name: self._delay(name, delay) for name, delay in _named(arguments, "delays").items()
+        }
         self.jumps = _jumps(listed(arguments["jumps"]), self.param_layout)
         self._check_equations()
         self.held = self._check_events()
@@ -97,7 +103,9 @@ class Definition:
         return tuple(numbered)
 
     def _param_field(self, name: str, param: Param) -> Field:
-        value = 0.0 if varies(param.value) else param.value
+        value = param.value
+        if varies(value):
+            value = np.zeros(len(value)) if isinstance(value, list | tuple) else 0.0
         labels = axis_labels(value)
         fitting = [
             [dim for dim in self._declared_dims if same_labels(given or [], self.coords[dim])]
@@ -121,27 +129,36 @@ class Definition:
             dims.append(dim)
         return tuple(dims)
 
+    def _delay(self, name: str, delay: Any) -> Delay:
+        """With text as functions, but for a state's or a parameter's name."""
+        if not isinstance(delay, Delay):
+            raise InputError(f"The delay {name!r} must be an ef.Delay, but is {delay!r}.")
+        layouts = {
+            "source": self.state_layout,
+            "mean": self.param_layout,
+            "decay": self.param_layout,
+        }
+        for part, layout in layouts.items():
+            if not (isinstance(given := getattr(delay, part), str) and given in layout):
+                delay = _callable(delay, part)
+        if not callable(delay.source):
+            self.state_layout[delay.source]
+        return delay
+
     def _check_equations(self) -> None:
         if bool(self.flows) == (self.rhs is not None):
             raise InputError("Give a model either flows= or rhs=, and not both.")
-        if self.flows and self.new_infections is not None:
+        if self.new_infections is not None and bool(self.flows) == callable(self.new_infections):
             raise InputError(
-                "new_infections= goes with rhs=. With flows=, every flow into an infected state "
-                "from elsewhere is a new infection."
+                "With rhs=, new_infections= is a function or a mapping like it. With flows=, it "
+                "lists the names of the flows that are infections, or is left out."
             )
         if self.new_infections is not None and not self.infected:
             raise InputError("new_infections= needs infected=, the list of infected states.")
         for name in self.infected:
             self.state_layout[name]
         for flow in self.flows:
-            if not isinstance(flow, Flow):
-                raise InputError(f"flows= takes ef.Flow(source, target, rate), but got {flow!r}.")
-            if not callable(flow.rate):
-                raise InputError(
-                    f"The rate of {title(flow)} is {flow.rate!r:.80}, but must be a function of "
-                    "(t, y, p) for the whole flow, such as lambda t, y, p: p.gamma * y.I."
-                )
-            if flow.source == flow.target and (flow.source is not None or flow.name is None):
+            if flow.source == flow.target and (isinstance(flow.source, str) or flow.name is None):
                 raise InputError(
                     f"A flow has {flow.source!r} as both its source and its target. One that only "
                     "counts has None at both ends, and a name."
@@ -152,11 +169,19 @@ class Definition:
                     f"The ends of {title(flow)} have different dims, of shapes {shapes}. "
                     "Write it as two flows, each with None at one end."
                 )
-        for name, delay in self.delays.items():
-            if not isinstance(delay, Delay):
-                raise InputError(f"The delay {name!r} must be an ef.Delay, but is {delay!r}.")
-            if not callable(delay.source):
-                self.state_layout[delay.source]
+        for name in self.new_infections if self.flows and self.new_infections else ():
+            flows = {flow.name: flow for flow in self.flows if flow.name is not None}
+            if name not in flows:
+                raise InputError.unknown("flow in new_infections=", name, flows)
+            gains = [
+                self.state_layout.index(n) for n, count in net(flows[name]).items() if count > 0
+            ]
+            if not any(
+                np.isin(self.state_layout.index(n), g).any() for n in self.infected for g in gains
+            ):
+                raise InputError(
+                    f"new_infections= lists {name!r}, which adds to no infected state."
+                )
 
     def _check_events(self) -> tuple[str, ...]:
         """Returns the parameters that events set, whole or in part."""
@@ -164,12 +189,10 @@ class Definition:
         params = self.param_layout
         held = set()
         for k, event in enumerate(self.events):
-            if not isinstance(event, Event):
-                raise InputError(f"events= takes ef.Event(changes, ...), but got {event!r:.80}.")
             if event.when is not None and not callable(event.when):
                 raise InputError(
                     f"when= of {event_title(event, k)} is {event.when!r:.80}, but must be a "
-                    "function of (t, y, p), such as lambda t, y, p: y.I > 0.05."
+                    "function of (t, y, p), or text, such as 'I > 0.05'."
                 )
             for name, value in event.changes.items():
                 if name not in states and name not in params:
@@ -218,13 +241,13 @@ class Definition:
                     "leave out '/' and spaces at the ends."
                 )
 
-    def arguments(self, values: np.ndarray) -> dict[str, Any]:
+    def arguments(self, values: np.ndarray, derived: Mapping[str, Any]) -> dict[str, Any]:
         """The keywords of `Model` that give these declarations, with parameters at `values`."""
-        numbers = self.param_layout.unpack(values)
+        given = {n: x[()] for n, x in self.param_layout.unpack(values).items()} | dict(derived)
         return {
             "name": self.name,
             "states": dict(self.states),
-            "params": {n: replace(p, value=numbers[n][()]) for n, p in self.params.items()},
+            "params": {n: replace(p, value=given[n]) for n, p in self.params.items()},
             "flows": self.flows,
             "rhs": self.rhs,
             "infected": self.infected,
@@ -239,15 +262,73 @@ class Definition:
         }
 
 
+def counts(end: Any) -> Mapping[str, float]:
+    """One end of a flow, as a count for each state."""
+    return end if isinstance(end, Mapping) else {} if end is None else {end: 1}
+
+
 def ends(flow: Flow) -> list[str]:
     """The states at the ends of a flow."""
-    return [end for end in (flow.source, flow.target) if end is not None]
+    return list(dict.fromkeys([*counts(flow.source), *counts(flow.target)]))
+
+
+def net(flow: Flow) -> dict[str, float]:
+    """What one unit of a flow adds to each state that it changes."""
+    changes = {n: counts(flow.target).get(n, 0) - counts(flow.source).get(n, 0) for n in ends(flow)}
+    return {name: change for name, change in changes.items() if change}
+
+
+def side(end: Any, outside: str = "outside") -> str:
+    """One end of a flow, in words."""
+    return " + ".join(f"{n:g} " * (n != 1) + name for name, n in counts(end).items()) or outside
 
 
 def title(flow: Flow) -> str:
     """How messages refer to a flow."""
     name = f" {flow.name!r}" if flow.name else ""
-    return f"the flow{name} from {flow.source or 'outside'} to {flow.target or 'outside'}"
+    return f"the flow{name} from {side(flow.source)} to {side(flow.target)}"
+
+
+def _callable(declared: Any, part: str) -> Any:
+    given = getattr(declared, part)
+    return (
+        declared if as_function(given) is given else replace(declared, **{part: as_function(given)})
+    )
+
+
+def _by_name(given: Any) -> Any:
+    return ByName(given) if isinstance(given, Mapping) else given
+
+
+def _flow(flow: Any) -> Flow:
+    if not isinstance(flow, Flow):
+        raise InputError(f"flows= takes ef.Flow(source, target, rate), but got {flow!r}.")
+    for part in ("source", "target"):
+        end = getattr(flow, part)
+        fine = isinstance(end, Mapping) and all(
+            isinstance(name, str) and isinstance(n, numbers.Real) and 0 < float(n) < math.inf
+            for name, n in end.items()
+        )
+        if not (fine or isinstance(end, str | None)):
+            raise InputError(
+                f"A flow's {part} is a state, None, or a mapping from state to a positive count, "
+                f"but got {end!r:.80}."
+            )
+        if fine:
+            flow = replace(flow, **{part: dict(end) or None})
+    if not callable((flow := _callable(flow, "rate")).rate):
+        raise InputError(
+            f"The rate of {title(flow)} is {flow.rate!r:.80}, but must be a function of (t, y, p) "
+            "or text for the whole flow, such as 'gamma*I'."
+        )
+    return flow
+
+
+def _event(event: Any) -> Event:
+    if not isinstance(event, Event):
+        raise InputError(f"events= takes ef.Event(changes, ...), but got {event!r:.80}.")
+    changes = {name: as_function(value) for name, value in event.changes.items()}
+    return replace(event, changes=changes, when=as_function(event.when))
 
 
 def event_title(event: Event, number: int) -> str:
@@ -294,7 +375,7 @@ def _states(given: Sequence[str] | Mapping[str, State]) -> dict[str, State]:
                 f"The state {name!r} must be an ef.State, but is {state!r}. "
                 "Starting values go in initial=."
             )
-    return states
+    return {name: _callable(state, "volume") for name, state in states.items()}
 
 
 def _labels(dim: str, given: Any) -> np.ndarray:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from epiframe._model._declare import Event, Schedule
-from epiframe._model._definition import Definition, listed
+from epiframe._model._definition import Definition, listed, side
+from epiframe._model._formula import Formula
 from epiframe._model._layout import Field
 from epiframe._model._structure import Structure
 from epiframe._model._system import System
+from epiframe._model._typeset import typeset
 from epiframe._numerics._expression import Expression, write
 
 Table = tuple[str, list[list[str]]]
@@ -32,6 +34,7 @@ class Description:
         params: Mapping[str, object],
     ) -> None:
         self._declared = declared
+        self._structure = system.structure
         tables = [
             *_declarations(declared, system, initial, params),
             *_equations(declared, system.structure),
@@ -55,6 +58,7 @@ class Description:
         model = self._declared
         name, about, unit = map(html.escape, (model.name, model.description, model.time_unit))
         parts = [f"<p><b>{name}</b> {about} (time unit: {unit})</p>"]
+        parts.append(f"<div>{html.escape(typeset(self._structure))}</div>")
         for title, rows in self._tables:
             parts.append(f"<table><caption style='text-align: left'><b>{title}</b></caption>")
             for row in rows:
@@ -89,7 +93,7 @@ def _equations(declared: Definition, structure: Structure) -> list[Table]:
 
     flows = [
         [
-            f"{flow.source or '(outside)'} -> {flow.target or '(outside)'}",
+            f"{side(flow.source, '(outside)')} -> {side(flow.target, '(outside)')}",
             flow.name or "",
             write(rate, terms),
         ]
@@ -158,7 +162,7 @@ def _row(field: Field, values: Mapping[str, Any]) -> list[str]:
 
 
 def _value(value: Any) -> str:
-    if isinstance(value, Schedule | str):
+    if isinstance(value, Schedule | Formula | str):
         return str(value)
     if callable(value):
         return "a function"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 
 from epiframe._errors import InputError
 from epiframe._model._declare import Flow, Output, Rate
-from epiframe._model._definition import Definition, ends, event_title, title
+from epiframe._model._definition import Definition, ends, event_title, net, title
 from epiframe._model._layout import Field, Layout
 from epiframe._model._tracing import Namespace, as_array, call, fit_shape
 from epiframe._model._varying import Rules, put
@@ -49,14 +50,22 @@ class Equations:
         values = self.states.unpack(y)
         if delayed is not None:
             values |= self.delays.unpack(delayed)
-        states = Namespace("state", values, self.states, self.delays)
-        return t, states, self.rules.resolve(t, states, theta)
+
+        def states(p: Namespace) -> Namespace:
+            outputs = {name: partial(self._output, name, t, p) for name in self.definition.outputs}
+            return Namespace("state", values, self.states, self.delays, outputs=outputs)
+
+        p = self.rules.resolve(t, states, theta)
+        return t, states(p), p
+
+    def _output(self, name: str, t: ArrayLike, p: Namespace, y: Namespace) -> jax.Array:
+        what = f"the output {name!r}"
+        return as_array(what, call(what, self.definition.outputs[name].function, t, y, p))
 
     def _shape_of(self, what: str, function: Rate) -> tuple[int, ...]:
-        shapes = [(), (self.states.size,), (self.rules.size,), (self.delays.size,)]
         return jax.eval_shape(
             lambda *flat: as_array(what, call(what, function, *self.scope(*flat))),
-            *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes),
+            *self._arguments(),
         ).shape
 
     def _delay_field(self, name: str) -> Field:
@@ -67,10 +76,21 @@ class Equations:
         return Field(name, self.definition.guess_dims(name, shape), shape, long_name=name)
 
     def _output_field(self, name: str, output: Output) -> Field:
-        shape = self._shape_of(f"the output {name!r}", output.function)
-        return self.definition.field(name, output, shape)
+        return self.definition.field(name, output, self._output_shapes[name].shape)
 
-    def _widest_end(self, flow: Flow) -> Field:
+    @cached_property
+    def _output_shapes(self) -> dict[str, Any]:
+        def values(*flat: Any) -> dict[str, jax.Array]:
+            y = self.scope(*flat)[1]
+            return {name: y[name] for name in self.definition.outputs}
+
+        return jax.eval_shape(values, *self._arguments())
+
+    def _arguments(self) -> list[Any]:
+        shapes = [(), (self.states.size,), (self.rules.size,), (self.delays.size,)]
+        return [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+
+    def _widest_end(self, flow: Any) -> Field:
         if not ends(flow):
             shape = self._shape_of(f"the rate of {title(flow)}", flow.rate)
             return Field("", self.definition.guess_dims(str(flow.name), shape), shape)
@@ -81,29 +101,47 @@ class Equations:
         name = str(flow.name)
         return Field(name, end.dims, end.shape, units=end.units, long_name=f"cumulative {name}")
 
-    def _rate(self, flow: Flow, scope: tuple[Any, ...]) -> jax.Array:
+    def _rate(self, flow: Any, scope: tuple[Any, ...]) -> jax.Array:
         what = f"the rate of {title(flow)}"
         end = self._widest_end(flow)
         rate = call(what, flow.rate, *scope)
         return fit_shape(what, self.states.arrange(end.name, rate) if end.name else rate, end.shape)
 
-    def _total(self, terms: Iterable[tuple[str, Any]]) -> tuple[jax.Array, dict[str, jax.Array]]:
-        """Add up terms, each named for a state or an element: into one vector, and by name."""
+    def _total(
+        self, terms: Iterable[tuple[str, Any]], p: Namespace | None = None
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """Add up terms, each named for a state or an element: into one vector, and by name.
+
+        With `p` they are amounts, to divide by any volume.
+        """
         totals: dict[str, Any] = {}
         for name, term in terms:
             term = term.sum() if term.ndim > len(self.states[name].shape) else term
             totals[name] = totals[name] + term if name in totals else term
+        for name in totals if p is not None else ():
+            if (volume := self._volume(self.states.owner(name), p)) is not None:
+                totals[name] /= volume
         vector = _join(totals.get(f.name, np.zeros(f.shape)) for f in self.states)
         for element, term in totals.items():
             if element not in self.definition.states:
                 vector += term * (np.arange(self.states.size) == self.states.index(element))
         return vector, totals
 
-    def names(self, *flat: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
-        """Nothing, made of what each name stands for in the other methods."""
+    def _volume(self, name: str, p: Any) -> jax.Array | None:
+        volume = self.definition.states[name].volume
+        return None if volume is None else _of_params(f"the volume of {name!r}", volume, p, ())
+
+    def names(self, *flat: Any) -> tuple[jax.Array, tuple[dict[str, Any], ...]]:
+        """Nothing, made of what each name stands for in the other methods.
+
+        Also of the parameters as the vector has them, of their first values, and of the volumes.
+        """
         _, y, p = self.scope(*flat)
         values = {f.name: y[f.name] for f in (*self.states, *self.delays)}
-        return jnp.zeros(0), values | {f.name: p[f.name] for f in self.params}
+        values |= {f.name: p[f.name] for f in self.params}
+        volumes = {name: self._volume(name, p) for name in self.definition.states}
+        first = {name: formula(p) + jnp.zeros(()) for name, formula in self.rules.derived.items()}
+        return jnp.zeros(0), (values, self.params.unpack(flat[2]), first, volumes)
 
     def _by_state(self, what: str, function: Rate, scope: tuple[Any, ...]) -> dict[str, Any]:
         rates = call(what, function, *scope)
@@ -141,8 +179,8 @@ class Equations:
         moving = []
         for flow in filter(ends, self.definition.flows):
             moving.append(rate := self._rate(flow, scope))
-            terms += [(end, rate if end == flow.target else -rate) for end in ends(flow)]
-        vector, totals = self._total(terms)
+            terms += [(end, _times(count, rate)) for end, count in net(flow).items()]
+        vector, totals = self._total(terms, scope[2])
         return vector, (totals, moving)
 
     def flow_rates(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
@@ -152,7 +190,7 @@ class Equations:
 
     def new_infections(self, *flat: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
         scope = self.scope(*flat)
-        if self.definition.new_infections is not None:
+        if callable(self.definition.new_infections):
             rates = self._by_state("new_infections", self.definition.new_infections, scope)
             for name in rates:
                 if not self.infected[self.states.index(name)].any():
@@ -161,22 +199,29 @@ class Equations:
             return vector * self.infected, totals
         terms = []
         for flow in self.definition.flows:
-            if flow.target is None:
-                continue
-            new = self.infected[self.states.index(flow.target)]
-            if flow.source is not None:
-                new = new & ~self.infected[self.states.index(flow.source)]
-            if new.any():
-                terms.append((flow.target, jnp.where(new, self._rate(flow, scope), 0)))
-        return self._total(terms)
+            for target, count in net(flow).items():
+                if count > 0 and (new := self._infects(flow, target)).any():
+                    terms.append(
+                        (target, jnp.where(new, _times(count, self._rate(flow, scope)), 0))
+                    )
+        return self._total(terms, scope[2])
+
+    def _infects(self, flow: Flow, target: str) -> np.ndarray:
+        """Where a flow is new infection: unless all that it takes is infected already."""
+        new = self.infected[self.states.index(target)]
+        if self.definition.new_infections is not None:
+            return new & (flow.name in self.definition.new_infections)
+        taken = [
+            ~self.infected[self.states.index(n)] for n, count in net(flow).items() if count < 0
+        ]
+        return new & reduce(np.logical_or, taken) if taken else new
 
     def output_values(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
         scope = self.scope(*flat)
-        values = []
-        for name, output in self.definition.outputs.items():
-            what = f"the output {name!r}"
-            value = call(what, output.function, *scope)
-            values.append(fit_shape(what, value, self.outputs[name].shape))
+        values = [
+            fit_shape(f"the output {name!r}", scope[1][name], self.outputs[name].shape)
+            for name in self.definition.outputs
+        ]
         return _join(values + [scope[2][name] for name in self._varying]), values
 
     def conditions(self, *flat: Any) -> tuple[jax.Array, list[jax.Array]]:
@@ -227,7 +272,7 @@ class Equations:
         return _join(values), values
 
     def lags(self, theta: Any) -> tuple[tuple[jax.Array, jax.Array], Any]:
-        constant = {n: v for n, v in self.params.unpack(theta).items() if n not in self._varying}
+        constant = {n: v for n, v in self.rules.constants(theta).items() if n not in self._varying}
         p = Namespace("constant parameter" if self._varying else "parameter", constant, self.params)
         means = []
         decays = []
@@ -238,12 +283,18 @@ class Equations:
         return (_join(means), _join(decays)), (means, decays)
 
 
+def _times(count: float, rate: jax.Array) -> jax.Array:
+    return rate if count == 1 else -rate if count == -1 else count * rate
+
+
 def _of_params(what: str, given: Any, p: Namespace, shape: tuple[int, ...]) -> jax.Array:
     read: Callable[[Any], Any] = (lambda p: p[given]) if isinstance(given, str) else given
     try:
         return fit_shape(what, call(what, read, p) if callable(read) else given, shape)
     except InputError as error:
-        error.args = (f"{error} A mean or decay reads `p` alone, and cannot vary in time.",)
+        error.args = (
+            f"{error}\nA mean, a decay or a volume reads `p` alone, and cannot vary in time.",
+        )
         raise
 
 

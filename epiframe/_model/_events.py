@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from epiframe._errors import InputError
 from epiframe._model._definition import event_title
 from epiframe._model._equations import Equations
+from epiframe._model._moments import picked
 from epiframe._model._structure import Programs
 
 
@@ -29,6 +30,7 @@ class Events:
     def __init__(self, equations: Equations, programs: Programs) -> None:
         self._declared = declared = equations.definition.events
         self._programs = programs
+        self._rules = equations.rules
         self._clocks = equations.rules.clocks
         self._states = equations.states.size
         self._places = [equations.params.index(n).ravel() for n in equations.definition.held]
@@ -79,6 +81,13 @@ class Events:
             t, y, theta, np.zeros(0) if delayed is None else delayed
         )
         return after[: self._states], after[self._states :]
+
+    def first_held(self, theta: Any) -> Any:
+        """The values at `held` with which a run starts."""
+        if not self._rules.derived:
+            return picked(theta, self.held)
+        values = self._rules.constants(theta, first=True)
+        return picked(self._rules.layout.join(values), self.held)
 
     def with_held(self, theta: Any, values: Any) -> Any:
         """Parameter vectors, with these values at `held`."""

@@ -35,6 +35,7 @@ class Layout:
         self._coords = coords
         self._fields: dict[str, Field] = {}
         self._places: dict[str, np.ndarray] = {}
+        self._owners: dict[str, str] = {}
         names: list[str] = []
         owners: list[Field] = []
         for field in fields:
@@ -45,6 +46,7 @@ class Layout:
                 if labels:
                     self._claim(element, np.array(len(names)))
                 names.append(element.name)
+                self._owners[element.name] = self._owners[field.name] = field.name
             owners.append(field)
         self._whole = tuple(owners)
         self.names = tuple(names)
@@ -114,8 +116,7 @@ class Layout:
 
     def owner(self, name: str) -> str:
         """The field that `name` is, or is an element of."""
-        place = self.index(name).flat[0]
-        return next(field.name for field in self if place in self.index(field.name))
+        return self._owners[self[name].name]
 
     def pack(self, values: Any, argument: str) -> np.ndarray:
         """The flat vector of a user's `argument`: a mapping, or one row of a result.

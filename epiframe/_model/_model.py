@@ -16,22 +16,28 @@ from epiframe._errors import InputError, warn
 from epiframe._model._declare import Delay, Event, Flow, Output, Rate, State
 from epiframe._model._definition import Definition, varies
 from epiframe._model._describe import Description
+from epiframe._model._formula import ByName, Formula, as_function
 from epiframe._model._system import System
 from epiframe._model._tracing import Namespace, call, fit_shape
+from epiframe._model._typeset import typeset
 from epiframe._model._varying import Rules
 
 
 class Model:
     """An immutable system of differential equations, with default parameters and a start.
 
+    Text, such as "beta*S*I/N", serves for any function.
+
     Args:
         name: What results call the model.
         states: Names, or a mapping to `State`.
-        params: A mapping to numbers or `Param`.
+        params: A mapping to numbers or `Param`, or to text that gives one from others.
         flows: The `Flow`s between states. Give these or `rhs`.
-        rhs: A function of `(t, y, p)` that returns a mapping from state to rate.
+        rhs: A function of `(t, y, p)` that returns a mapping from state to rate; or a
+            mapping from state to text.
         infected: The infected states.
-        new_infections: With `rhs`, a function like it for the rates of new infection.
+        new_infections: With `rhs`, a function like it for the rates of new infection. With
+            `flows`, the names of those that are infections, in place of the default rule.
         delays: A mapping to `Delay`; rates read each as `y.<name>`.
         outputs: A mapping to functions of `(t, y, p)` or `Output`, reported beside the states.
         coords: The labels of each dim.
@@ -62,11 +68,11 @@ class Model:
         params: Mapping[str, Any] | None = None,
         *,
         flows: Sequence[Flow] | None = None,
-        rhs: Rate | None = None,
+        rhs: Rate | Mapping[str, Any] | None = None,
         infected: Sequence[str] = (),
-        new_infections: Rate | None = None,
+        new_infections: Rate | Mapping[str, Any] | Sequence[str] | None = None,
         delays: Mapping[str, Delay] | None = None,
-        outputs: Mapping[str, Rate | Output] | None = None,
+        outputs: Mapping[str, Rate | str | Output] | None = None,
         coords: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None = None,
         jumps: Sequence[float | str] = (),
@@ -83,15 +89,21 @@ class Model:
             theta=np.clip(np.zeros(layout.size), layout.lower, layout.upper),
             _definition=definition,
             _rules=Rules(definition, {}),
-            _initial=initial if callable(initial) else copy.deepcopy(_mapping(initial)),
+            _initial=initial if callable(initial) else _start(initial),
         )
         self._set_params({name: param.value for name, param in definition.params.items()})
+        for name, rule in self._rules.given.items():
+            if isinstance(rule, Formula) and name in rule._names(layout):
+                raise InputError(
+                    f"The text of the parameter {name!r} reads {name!r} itself, which has no number "
+                    "yet. Declare that number, and give the text to with_params."
+                )
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Model is immutable: with_params and with_initial return another.")
 
     def with_params(self, /, **values: Any) -> "Model":
-        """This model with other parameters: numbers, a `Schedule`, or functions of time or state.
+        """This model with other parameters: numbers, a `Schedule`, text, or functions.
 
         A keyword is a parameter or one element of it, such as `stay_A`.
         """
@@ -102,8 +114,18 @@ class Model:
     def with_initial(self, /, **values: Any) -> "Model":
         """This model with another start. States left out are 0."""
         layout = self.system.states
-        other = self._copy()
-        vars(other).update(_initial=copy.deepcopy(values))
+        # A start that is the parameter `initial_<state>` is set there, for whatever else reads it.
+        own = getattr(self._initial, "_parts", {})
+        linked = {n: f"initial_{n}" for n, part in own.items() if isinstance(part, Formula)}
+        linked = {
+            n: key for n, key in linked.items() if own[n] == key and key in self.system.params
+        }
+        other = (
+            self.with_params(**{key: values.get(n, 0) for n, key in linked.items()})
+            if linked
+            else self._copy()
+        )
+        vars(other).update(_initial=_start(values | linked))
         other._set_start()
         dropped = self._start != 0
         for name in values:
@@ -146,7 +168,9 @@ class Model:
         """Keywords to derive other models from: this one is
         `Model(**model.arguments).with_params(**model.varying)`.
         """
-        return self._definition.arguments(self.theta) | {"initial": copy.copy(self._initial)}
+        return self._definition.arguments(self.theta, self._rules.derived) | {
+            "initial": copy.copy(self._initial)
+        }
 
     def start(self, theta: Any = None) -> Any:
         """The start as a flat vector, at the model's parameters or at `theta`.
@@ -192,7 +216,7 @@ class Model:
         layout = self._definition.param_layout
         rules = self._rules
         theta = self.theta[: layout.size].copy()
-        given = dict(rules.given)
+        given = rules.given | rules.derived
         # Whole arrays first, so that an element given beside its array wins.
         for name in sorted(values, key=lambda name: -layout.index(name).ndim):
             for ruled in list(given):
@@ -203,13 +227,16 @@ class Model:
                         f"{ruled!r} varies in time: set all of it, not {name!r} alone."
                     )
             if varies(values[name]):
-                given[name] = values[name]
+                given[name] = as_function(values[name])
             else:
                 theta[layout.index(name)] = layout.check(name, values[name])
-        if given or rules.given:
+        if given or rules.given or rules.derived:
             vars(self).update(_rules=Rules(self._definition, given))
         if "system" not in vars(self) or self._rules.structure() != rules.structure():
             vars(self).update(system=System(self._definition, self._rules))
+        for name, value in self._first_values(theta).items() if self._rules.derived else ():
+            if name in self._rules.derived:
+                theta[layout.index(name)] = layout.check(name, value)
         theta = np.concatenate([theta, self._rules.tail()])
         theta.flags.writeable = False
         vars(self).update(theta=theta)
@@ -217,12 +244,16 @@ class Model:
         if "_start" not in vars(self) or callable(self._initial):
             self._set_start()
 
+    def _first_values(self, theta: Any) -> dict[str, Any]:
+        values = self._rules.constants(theta, first=True)
+        return jax.tree.map(np.asarray, values) if isinstance(theta, np.ndarray) else values
+
     def _initial_values(self, theta: Any) -> Mapping[str, Any]:
         states = self.system.states
         params = self.system.params
         values = self._initial
         if callable(values):
-            numbers = {name: value[()] for name, value in params.unpack(theta).items()}
+            numbers = {name: value[()] for name, value in self._first_values(theta).items()}
             values = states._by_name(
                 call("initial", values, Namespace("parameter", numbers, params)), "initial"
             )
@@ -249,8 +280,14 @@ class Model:
     def _repr_html_(self) -> str:
         return self._description().as_html()
 
+    def _repr_latex_(self) -> str:
+        return typeset(self.system.structure)
+
     def _description(self) -> Description:
-        return Description(self._definition, self.system, self.theta, self.initial, self.params)
+        params = {n: f"{self.params[n]} = {text}" for n, text in self._rules.derived.items()}
+        return Description(
+            self._definition, self.system, self.theta, self.initial, self.params | params
+        )
 
 
 def require_model(model: Any) -> None:
@@ -281,12 +318,15 @@ def _lags(system: System, thetas: np.ndarray) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(system.lags)(thetas)
 
 
-def _mapping(initial: Any) -> dict[str, Any]:
+def _start(initial: Any) -> Any:
+    """A mapping of numbers, or a function of `p` if it has text."""
     if initial is None:
         return {}
     if not isinstance(initial, Mapping):
         raise InputError(f"initial must be a mapping from state to value, but is {initial!r:.80}.")
-    return dict(initial)
+    if any(callable(as_function(value)) for value in initial.values()):
+        return ByName(initial)
+    return copy.deepcopy(dict(initial))
 
 
 def _plain(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:

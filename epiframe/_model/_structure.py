@@ -1,5 +1,6 @@
 """What a model's equations say of themselves, read once from their traced programs."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,19 +8,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from epiframe._errors import InputError
-from epiframe._model._declare import Flow, Schedule
-from epiframe._model._definition import ends, event_title, title
+from epiframe._model._declare import Schedule
+from epiframe._model._definition import ends, event_title, net, title
 from epiframe._model._equations import Equations
 from epiframe._model._scales import balanced_sizes
 from epiframe._model._steady import Steady
 from epiframe._model._totals import Conservation, Totals
 from epiframe._model._tracing import Frozen
 from epiframe._numerics._elements import of_numbers
-from epiframe._numerics._expression import Expression, fold
+from epiframe._numerics._expression import Expression, fold, ordered
 from epiframe._numerics._reader import Reader
 from epiframe._numerics._sparsity import members, sets_of, sets_read
 from epiframe._numerics._switch_times import SwitchTimes
 from epiframe._numerics._switches import WHOLE_CALLS, Switch, find_switches, unlocatable
+from epiframe._numerics._unroll import unrolled
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -51,6 +53,8 @@ class Structure:
         new_infections: The new infections of each state that has any.
         outputs: Each output.
         sources: What each delay delays.
+        parameters: Each parameter that text or a function gives, or whose first value it gives.
+        volumes: Of the states that have one.
         conditions: That of each event; false for one that has times.
         changes: For each event, the new value of what it sets.
     """
@@ -66,12 +70,22 @@ class Structure:
         def read(frozen: Frozen, inputs: slice = slice(None)) -> tuple[Any, Any]:
             return frozen.unflatten(reader.read(frozen.program, self._inputs[inputs]))
 
-        self._named: dict[str, Expression] = read(
+        self._named: dict[str, Expression]
+        self._named, self._slots, first, volumes = read(
             programs.names or Frozen(equations.names, *shapes)
         )[1]
-        for name, part in (self._named | {"t": self._inputs[0]}).items():
-            if part.operation != "number":
-                part.name = part.name or name
+        owner = equations.params.owner
+        ruled = {owner(n) for n, r in equations.rules.given.items() if not isinstance(r, Schedule)}
+        self.parameters: Mapping[str, Expression] = {
+            name: first.get(name, self._named[name])
+            for name in definition.params
+            if name in ruled or name in first
+        }
+        self.volumes: Mapping[str, Expression] = {n: v for n, v in volumes.items() if v is not None}
+        # A rule may only pass another value on, and the name is then that value's own.
+        for name in ("", *sorted(self._named, key=self.parameters.__contains__)):
+            if (part := self._named.get(name, self._inputs[0])).operation != "number":
+                part.name = part.name or name or ("time" if "t" in self._named else "t")
         self._rhs, (rates, moving) = read(programs.rhs)
         self._flow_rates, named = read(programs.flow_rates)
         self._new_infections, new_infections = read(programs.new_infections)
@@ -144,26 +158,60 @@ class Structure:
     def stoichiometry(self) -> "csr_array | None":
         """What each element of each of `flows` does to each state: a sparse matrix.
 
-        The rates are this times the flows' elements, laid end to end. None for a model with `rhs`.
+        The rates are this times the flows' elements, laid end to end, over any `volumes`. None for
+        a model with `rhs`.
         """
         from scipy.sparse import coo_array
 
         if not self.flows:
             return None
-        ends = self._ends()
-        end, flow = np.nonzero(ends >= 0)
-        shape = self._equations.states.size, ends.shape[1]
-        return coo_array((2 * end - 1, (ends[end, flow], flow)), shape).tocsr()
+        states = self._equations.states
+        entries = [np.zeros((3, 0))]
+        first = 0
+        for flow, rate in zip(self._equations.definition.flows, self.flows, strict=True):
+            columns = first + np.arange(math.prod(rate.shape)).reshape(rate.shape)
+            first += columns.size
+            for name, count in net(flow).items():
+                entries.append(
+                    np.reshape(np.broadcast_arrays(count, states.index(name), columns), (3, -1))
+                )
+        changes, *places = np.hstack(entries)
+        changes = changes if (changes % 1).any() else changes.astype(int)
+        return coo_array((changes, np.array(places, int)), (states.size, first)).tocsr()
 
-    def _ends(self) -> np.ndarray:
-        """The source and the target of each element of each flow, as two rows; -1 is outside."""
+    def elements(self, expression: Expression, *, outputs: bool = False) -> np.ndarray:
+        """An array of one expression of single numbers for each element, as `unroll` gives them.
 
-        def places(flow: Flow, rate: Expression) -> np.ndarray:
-            index = self._equations.states.index
-            both = (-1 if end is None else index(end) for end in (flow.source, flow.target))
-            return np.array([np.broadcast_to(end, rate.shape).ravel() for end in both])
+        Each input has the `name` of an element of a state, a delay or a parameter, or "time". That
+        of a parameter that has a rule stands for the rule's value; with `options["constant"]`, for
+        the number that the rule replaced. With `outputs`, an output that is read is an input too.
+        """
+        equations = self._equations
 
-        return np.hstack(list(map(places, self._equations.definition.flows, self.flows)))
+        def inputs(layout: Any, name: str, **options: bool) -> np.ndarray:
+            names = np.array(layout.names, object)[layout.index(name)]
+            each = np.frompyfunc(lambda name: Expression("input", options=options, name=name), 1, 1)
+            return np.asarray(each(names), object)
+
+        known = {
+            part: inputs(equations.params, n, constant=True) for n, part in self._slots.items()
+        }
+        known[self._inputs[0]] = np.array(Expression("input", name="time"))
+        layouts = equations.states, equations.delays, equations.params, equations.outputs
+        for name, part in [*self._named.items(), *(self.outputs.items() if outputs else ())]:
+            reading = part is not expression or name not in {*self.parameters, *self.outputs}
+            if (
+                part not in known
+                and reading
+                and any(x.operation == "input" for x in ordered([part]))
+            ):
+                known[part] = inputs(next(layout for layout in layouts if name in layout), name)
+        if (found := unrolled(expression, known)) is None:
+            raise InputError(
+                f"{expression!s:.80} has a loop, a computed index or a rare function, and so cannot "
+                "be written out."
+            )
+        return found
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
@@ -266,12 +314,11 @@ class Structure:
         return np.where(scale > 0, scale, 1.0)
 
     def _closed_groups(self) -> np.ndarray:
-        """Marks each group of states that flows join to each other, and not to the outside."""
-        from scipy.sparse import coo_array
+        """Marks each group of states that flows join, and whose sum no flow changes."""
         from scipy.sparse.csgraph import connected_components
 
-        nodes = self._equations.states.size + 1
-        ends = self._ends() % nodes
-        graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
-        groups = connected_components(graph, directed=False)[1]
-        return groups[:-1] == np.setdiff1d(groups, groups[-1])[:, None]
+        changes: Any = self.stoichiometry
+        groups = connected_components(abs(changes) @ abs(changes).T, directed=False)[1]
+        members = groups == np.unique(groups)[:, None]
+        closed = ~(members.astype(float) @ changes).any(axis=1)
+        return members[closed & (not self.volumes)]

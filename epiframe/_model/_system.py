@@ -15,6 +15,7 @@ from epiframe._model._definition import Definition
 from epiframe._model._equations import Equations
 from epiframe._model._events import Events
 from epiframe._model._features import in_words
+from epiframe._model._formula import as_function
 from epiframe._model._layout import Layout
 from epiframe._model._moments import picked
 from epiframe._model._one_sided import from_inside
@@ -42,6 +43,7 @@ class System:
     in its vector: each has `size`, `names`, `lower`, `upper`, `index(name)` and `unpack(vector)`,
     and reads a user's values with `pack`, `check` and `arrange`. `events` has the model's events.
     `infected` marks the infected elements of the state, and `stages` has an entry for each delay.
+    `derived` marks the parameters that text gives from others; their numbers in `theta` are unread.
     """
 
     def __init__(self, definition: Definition, rules: Rules) -> None:
@@ -52,6 +54,9 @@ class System:
         self.flows = equations.flows
         self.outputs = equations.outputs
         self.infected = equations.infected
+        self.derived = np.isin(
+            [self.params.owner(n) for n in self.params.names], list(rules.derived)
+        )
         self.stages = tuple(delay.stages for delay in definition.delays.values())
         self._shapes = ((), (self.states.size,), (rules.size,), (self.delays.size,))
         self._programs = programs = Programs(
@@ -62,7 +67,7 @@ class System:
             sources=Frozen(equations.sources, *self._shapes[:3]),
             lags=Frozen(equations.lags, self._shapes[2]),
             # A rule's function is the only one of the user's that this calls.
-            names=Frozen(equations.names, *self._shapes) if rules.given else None,
+            names=Frozen(equations.names, *self._shapes) if rules.given or rules.derived else None,
             conditions=Frozen(equations.conditions, *self._shapes) if definition.events else None,
             effects=tuple(
                 Frozen(partial(equations.effect, k), *self._shapes)
@@ -74,7 +79,11 @@ class System:
             *(programs, self.stages, definition.jumps, self.infected.tobytes(), self.events._key),
             *(x.names for x in (self.states, self.params, self.delays, self.flows, self.outputs)),
             *(x.lower.tobytes() + x.upper.tobytes() for x in (self.states, self.params)),
-            *(tuple(rules.given), tuple((flow.source, flow.target) for flow in definition.flows)),
+            *(
+                tuple(rules.given),
+                repr([(flow.source, flow.target) for flow in definition.flows]),
+                tuple(rules.derived.items()),
+            ),
         )
         self._hash = hash(self._key)
         timed = programs.rhs, programs.sources, programs.conditions
@@ -208,11 +217,14 @@ class System:
             "Shorten the run, or put their mean in place of what switches so fast."
         )
 
-    def function(self, function: Rate, what: str = "the function") -> Callable[..., jax.Array]:
-        """A user's function of `(t, y, p)` in the flat form of `rhs`; hashable, like a system."""
+    def function(
+        self, function: Rate | str, what: str = "the function"
+    ) -> Callable[..., jax.Array]:
+        """A user's text or function of `(t, y, p)` in the flat form of `rhs`; hashable."""
+        given = as_function(function)
 
         def flat(*vectors: Any) -> tuple[jax.Array, None]:
-            return as_array(what, call(what, function, *self._equations.scope(*vectors))), None
+            return as_array(what, call(what, given, *self._equations.scope(*vectors))), None
 
         return _Function(self, Frozen(flat, *self._shapes))
 
@@ -223,6 +235,11 @@ class System:
             `params` or `states`, and the name there.
         """
         if key in self.params:
+            if formula := self._equations.rules.derived.get(self.params.owner(key)):
+                raise InputError(
+                    f"`{argument}` cannot take {key!r}, which is {formula!r:.80}. Take a parameter "
+                    f"that this reads, or first give it a number with with_params({key}=...)."
+                )
             for ruled in self._equations.rules.given:
                 if np.isin(self.params.index(key), self.params.index(ruled)).any():
                     raise InputError(

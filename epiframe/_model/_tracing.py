@@ -27,21 +27,35 @@ class _UnknownName(InputError, AttributeError):
 class Namespace:
     """The `y` or `p` of a rate: values read as attributes or keys."""
 
-    def __init__(self, kind: str, values: Mapping[str, Any], *layouts: Any) -> None:
+    def __init__(
+        self,
+        kind: str,
+        values: Mapping[str, Any],
+        *layouts: Any,
+        outputs: Mapping[str, Callable[["Namespace"], Any]] | None = None,
+    ) -> None:
         self.__dict__.update(values)
         self.__kind = kind
-        self.__names = tuple(values)
+        self.__outputs = dict(outputs or {})
+        self.__names = (*values, *self.__outputs)
         self.__layouts = layouts
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "_Namespace")):
             raise AttributeError(name)
+        if name in self.__outputs:  # It is worked out once, when it is first read.
+            self.__dict__[name] = self.__outputs.pop(name)(self)
+            return self.__dict__[name]
+        if name in self.__names:
+            raise InputError(f"the output {name!r} reads itself, perhaps by way of others.")
         for layout in self.__layouts:
-            for field in layout if name in layout else ():
-                where = np.argwhere(layout.index(field.name) == layout.index(name))
-                if len(where) and field.name in self.__names:
-                    return self.__dict__[field.name][tuple(map(int, where[0]))]
+            if name in layout and (owner := layout.owner(name)) in self.__names:
+                where = np.argwhere(layout.index(owner) == layout.index(name))
+                return self.__dict__[owner][tuple(map(int, where[0]))]
         raise _UnknownName.unknown(self.__kind, name, self.__names)
+
+    def __dir__(self) -> list[str]:
+        return list(self.__names)
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):
@@ -49,7 +63,8 @@ class Namespace:
         return getattr(self, name)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.__names
+        owners = (layout.owner(name) for layout in self.__layouts if name in layout)
+        return name in self.__names or any(owner in self.__names for owner in owners)
 
     def __iter__(self) -> NoReturn:
         raise InputError(

@@ -7,6 +7,7 @@ new numbers compile nothing anew. A function is part of the equations.
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpy as np
 from epiframe._errors import InputError, warn
 from epiframe._model._declare import Event, Schedule
 from epiframe._model._definition import Definition, event_title, listed
+from epiframe._model._formula import Formula
 from epiframe._model._layout import Layout
 from epiframe._model._moments import Moments
 from epiframe._model._time import is_dated
@@ -49,6 +51,9 @@ class Rules:
     """The rules of a model's varying parameters, by the name of a parameter or an element.
 
     Attributes:
+        given: Those rules.
+        derived: The text of each parameter that only follows constant ones, after those it reads.
+            Of one that events set, it gives the first value.
         clocks: For each event that has times: those of `at`, and its period if it has one.
         size: That of the parameter vector. With events, its last element is 1 in a run that goes
             on from another, and so does not fire them at its start.
@@ -56,7 +61,9 @@ class Rules:
 
     def __init__(self, definition: Definition, rules: Mapping[str, Any]) -> None:
         self.layout = layout = definition.param_layout
-        self.given = dict(rules)
+        self._held = definition.held
+        self.given, self.derived = _sorted_out(definition, rules)
+        rules = self.given
         self._tables: dict[str, _Table] = {}
         self._feedback: set[str] = set()
         self._blocks: list[Moments | np.ndarray] = []
@@ -69,7 +76,7 @@ class Rules:
                 )
             if isinstance(rule, Schedule):
                 self._tables[name] = self._table(name, rule)
-            elif _is_feedback(name, rule):
+            elif not isinstance(rule, Formula) and _is_feedback(name, rule):
                 self._feedback.add(name)
         self.clocks = {
             k: self._clock(event, event_title(event, k))
@@ -125,6 +132,8 @@ class Rules:
         ruled = set(map(self.layout.owner, self.given))
         times = [name for block in self._blocks for name in getattr(block, "names", {}).values()]
         for name in [*times, *(jump for jump in definition.jumps if isinstance(jump, str))]:
+            if name in self.derived:
+                raise InputError(f"The parameter {name!r} gives a time, so it must be a number.")
             if self.layout.owner(name) in ruled | set(definition.held):
                 raise InputError(
                     f"The parameter {name!r} gives a time, so it cannot vary in time itself. For "
@@ -143,8 +152,8 @@ class Rules:
         return [
             (name, table.shape, table.keys.names, table.names, rule.linear)
             if (table := self._tables.get(name))
-            else (name, id(rule))
-            for name, rule in self.given.items()
+            else (name, rule if isinstance(rule, Formula) else id(rule))
+            for name, rule in (self.given | self.derived).items()
         ]
 
     def tail(self) -> np.ndarray:
@@ -169,28 +178,82 @@ class Rules:
         """The times of each schedule."""
         return [table.keys.read(theta) for table in self._tables.values()]
 
-    def resolve(self, t: Any, y: Namespace, theta: Any) -> Namespace:
+    def constants(self, theta: Any, first: bool = False) -> dict[str, Any]:
+        """The parameters by name, with the derived ones worked out; at the start, if `first`."""
+        values = self.layout.unpack(theta)
+        for name, formula in self.derived.items():
+            if first or name not in self._held:
+                p = Namespace("parameter", values, self.layout)
+                self._put(values, name, call(f"the parameter {name!r}", formula, p))
+        return values
+
+    def resolve(self, t: Any, states: Callable[[Namespace], Namespace], theta: Any) -> Namespace:
         """The `p` that rates see at time `t`.
 
         Feedback rules are applied last, and see each other as the constants that they replaced.
+        Those in text come after them, and see each other's values.
         """
-        values = self.layout.unpack(theta)
+        values = self.constants(theta)
         constant = Namespace("parameter", values, self.layout)
         for name, table in self._tables.items():
             self._put(
                 values, name, _look_up(t, *table.read(theta, constant), self.given[name].linear)
             )
         for name, rule in self.given.items():
-            if name not in self._tables and name not in self._feedback:
+            if name not in self._feedback and not isinstance(rule, Schedule | Formula):
                 self._put(values, name, call(f"the parameter {name!r}", rule, t))
         p = Namespace("parameter", values, self.layout)
         for name, rule in self.given.items():
             if name in self._feedback:
-                self._put(values, name, call(f"the parameter {name!r}", rule, t, y, p))
+                self._put(values, name, call(f"the parameter {name!r}", rule, t, states(p), p))
+        for name, rule in self.given.items():
+            if isinstance(rule, Formula):
+                p = Namespace("parameter", values, self.layout)
+                self._put(values, name, call(f"the parameter {name!r}", rule, t, states(p), p))
         return Namespace("parameter", values, self.layout)
 
     def _put(self, values: dict[str, Any], name: str, value: Any) -> None:
         put(self.layout, values, name, value, f"the parameter {name!r}")
+
+
+def _sorted_out(
+    definition: Definition, rules: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Formula]]:
+    """The rules that vary in time and the derived ones, each after the text that it reads."""
+    layout = definition.param_layout
+    declared = layout, definition.state_layout, definition.outputs, definition.delays
+
+    def reads(formula: Formula, what: str) -> set[str]:
+        names = call(what, formula._names, *declared)
+        return {layout.owner(name) if name in layout else name for name in names}
+
+    def through_outputs(names: set[str]) -> set[str]:
+        waiting = list(names)
+        while waiting:
+            output = definition.outputs.get(name := waiting.pop())
+            if output and isinstance(output.function, Formula):
+                waiting += (more := reads(output.function, f"the output {name!r}") - names)
+                names = names | more
+        return names
+
+    read = {n: reads(r, f"the parameter {n!r}") for n, r in rules.items() if isinstance(r, Formula)}
+    others = {
+        name: [other for other in read if other != name and layout.owner(other) in names]
+        for name, names in ((name, through_outputs(names)) for name, names in read.items())
+    }
+    try:
+        order = list(TopologicalSorter(others).static_order())
+    except CycleError as error:
+        raise InputError(
+            f"The parameters {', '.join(error.args[1][1:])} read each other."
+        ) from None
+    given = {name: rule for name, rule in rules.items() if name not in read}
+    derived = {}
+    for name in order:
+        varying = {layout.owner(name), *map(layout.owner, given)}
+        constant = all(n in layout and n not in varying for n in read[name])
+        (derived if constant and layout.owner(name) == name else given)[name] = rules[name]
+    return given, derived
 
 
 def put(layout: Layout, values: dict[str, Any], name: str, value: Any, what: str) -> None:

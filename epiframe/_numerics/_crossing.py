@@ -68,11 +68,12 @@ def _dips(table: Array, band: Array) -> Array:
     return ((bend > band) & (abs(offset) < 1) & (lowest < bend)).any(axis=1)
 
 
-def first_root(margins: Margins, found: Survey) -> tuple[Array, Array, Array]:
+def first_root(margins: Margins, found: Survey, band: Array) -> tuple[Array, Array, Array]:
     """The share at which a margin first passes 0, which one it is, and the widest that it was."""
     shares, table, beyond, _, widest = found
     row = jnp.argmax(beyond.any(axis=1))
-    zero = jnp.where(beyond[row], jnp.minimum(table[0], 0), -jnp.inf)
+    # Any other may turn out to be past 0 between the samples, as at a turning point that is watched.
+    zero = jnp.where(beyond[row] | (table[0] > band), jnp.minimum(table[0], 0), -band)
     inside = (shares < shares[row]) & ~(table < zero).any(axis=1)
 
     def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -11,17 +11,19 @@ import numpy as np
 
 Value = TypeVar("Value")
 
-_COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(6)
-_INFIX = {
-    "add": (" + ", _SUM),
-    "sub": (" - ", _SUM),
-    "mul": ("*", _PRODUCT),
-    "div": ("/", _PRODUCT),
-    "remainder": (" % ", _PRODUCT),
-    "dot_general": (" @ ", _PRODUCT),
-    "pow": ("^", _POWER),
-    **{k: (f" {v} ", _COMPARE) for k, v in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()},
-    **{k: (f" {v} ", _COMPARE) for k, v in {"eq": "==", "ne": "!=", "and": "&", "or": "|"}.items()},
+OR, AND, NOT, COMPARE, SUM, PRODUCT, SIGN, POWER, ATOM = range(9)
+INFIX = {
+    "add": (" + ", SUM),
+    "sub": (" - ", SUM),
+    "mul": ("*", PRODUCT),
+    "div": ("/", PRODUCT),
+    "remainder": (" % ", PRODUCT),
+    "dot_general": (" @ ", PRODUCT),
+    "pow": ("^", POWER),
+    **{k: (f" {v} ", COMPARE) for k, v in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()},
+    **{k: (f" {v} ", COMPARE) for k, v in {"eq": "==", "ne": "!="}.items()},
+    "and": (" and ", AND),
+    "or": (" or ", OR),
 }
 # Operations that change only the type or the shape.
 _SILENT = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
@@ -32,7 +34,7 @@ _TOO_LONG = 90
 
 _FLOAT = np.dtype(float)
 
-_Text = tuple[str, int]
+Text = tuple[str, int]
 """A formula, and how tightly its outermost operation binds."""
 
 
@@ -62,7 +64,7 @@ class Expression:
     @property
     def names(self) -> frozenset[str]:
         """The names that it reads."""
-        return frozenset(part.name for part in ordered([self], _shown_operands) if part.name)
+        return frozenset(part.name for part in ordered([self], _SHORT.operands) if part.name)
 
     def __str__(self) -> str:
         return write(self)
@@ -105,63 +107,82 @@ def compute(part: Expression, operands: list[Any]) -> Any:
     return part.options["value"] if part.operation == "number" else part._apply(*operands)
 
 
-def write(expression: Expression, terms: dict[str, str] | None = None) -> str:
+class Style:
+    """How expressions are written. This one is short, for a reader: it rounds, and omits shapes."""
+
+    def name(self, part: Expression) -> str:
+        """What a part is called, if it is not to be written out."""
+        return part.name
+
+    def call(self, part: Expression) -> tuple[str, tuple[Expression, ...]]:
+        """The operation, and what it acts on."""
+        return part._call or (part.operation, part.operands)
+
+    def operands(self, part: Expression) -> tuple[Expression, ...]:
+        return () if self.name(part) else self.call(part)[1]
+
+    def bound(self, operand: Text, least: int) -> str:
+        return operand[0] if operand[1] >= least else f"({operand[0]})"
+
+    def infix(self, operation: str, left: Text, right: Text) -> Text:
+        sign, binding = INFIX[operation]
+        if operation == "dot_general":
+            return f"{self.bound(left, ATOM)}{sign}{self.bound(right, ATOM)}", binding
+        if operation == "add" and right[0].startswith("-"):
+            return f"{self.bound(left, SUM)} - {self.bound(right, SUM).removeprefix('-')}", SUM
+        plain_product = operation == "mul" and not {"@", "%"} & set(right[0])
+        first = binding + (operation == "pow" or binding == COMPARE)
+        second = binding + (operation != "add" and not plain_product)
+        return f"{self.bound(left, first)}{sign}{self.bound(right, second)}", binding
+
+    def text(self, part: Expression, operands: list[Text]) -> Text:
+        operation = self.call(part)[0]
+        options = part.options
+        if name := self.name(part):
+            return name, ATOM
+        if operation == "input":
+            return f"x{options['index']}", ATOM
+        if operation == "number":
+            if np.size(options["value"]) != 1:
+                return f"array{list(part.shape)}", ATOM
+            number = float(np.ravel(options["value"])[0])
+            return f"{number:.6g}", SIGN if number < 0 else ATOM
+        if operation in _SILENT:
+            return operands[0]
+        if operation in INFIX and len(operands) == 2:
+            return self.infix(operation, *operands)
+        if operation == "neg":
+            return f"-{self.bound(operands[0], PRODUCT)}", PRODUCT
+        if operation == "not":
+            return f"not {self.bound(operands[0], COMPARE)}", NOT
+        if operation in ("integer_pow", "square"):
+            return self.infix("pow", operands[0], (str(options.get("y", 2)), ATOM))
+        if operation == "slice":
+            steps = options["strides"] or [1] * len(part.shape)
+            spans = zip(options["start_indices"], options["limit_indices"], steps, strict=True)
+            index = ", ".join(
+                str(a) if b == a + 1 else f"{a}:{b}" + f":{c}" * (c > 1) for a, b, c in spans
+            )
+            return f"{self.bound(operands[0], ATOM)}[{index}]", ATOM
+        arguments = ", ".join(text for text, _ in operands)
+        return f"{_RENAMED.get(operation, operation)}({arguments})", ATOM
+
+
+_SHORT = Style()
+
+
+def write(
+    expression: Expression, terms: dict[str, str] | None = None, style: Style = _SHORT
+) -> str:
     """The text of an expression. With `terms`, long parts get short names, which it keeps."""
-    parts = ordered([expression], _shown_operands)
-    uses = Counter(operand for part in parts for operand in _shown_operands(part))
-    texts: dict[Expression, _Text] = {}
+    parts = ordered([expression], style.operands)
+    uses = Counter(operand for part in parts for operand in style.operands(part))
+    texts: dict[Expression, Text] = {}
     for part in parts:
-        text, binding = _text(part, [texts[operand] for operand in _shown_operands(part)])
+        text, binding = style.text(part, [texts[operand] for operand in style.operands(part)])
         too_long = uses[part] and len(text) > (_LONG if uses[part] > 1 else _TOO_LONG)
-        if terms is not None and too_long and not part.name:
+        if terms is not None and too_long and not style.name(part):
             text = terms.setdefault(text, f"#{len(terms) + 1}")
-            binding = _ATOM
+            binding = ATOM
         texts[part] = text, binding
     return texts[expression][0]
-
-
-def _shown_operands(part: Expression) -> tuple[Expression, ...]:
-    if part.name:
-        return ()
-    return part._call[1] if part._call else part.operands
-
-
-def _text(part: Expression, operands: list[_Text]) -> _Text:
-    operation = part._call[0] if part._call else part.operation
-    options = part.options
-
-    def bound(k: int, least: int) -> str:
-        text, binding = operands[k]
-        return text if binding >= least else f"({text})"
-
-    if part.name:
-        return part.name, _ATOM
-    if operation == "input":
-        return f"x{options['index']}", _ATOM
-    if operation == "number":
-        if np.size(options["value"]) != 1:
-            return f"array{list(part.shape)}", _ATOM
-        number = float(np.ravel(options["value"])[0])
-        return f"{number:.6g}", _SIGN if number < 0 else _ATOM
-    if operation in _SILENT:
-        return operands[0]
-    if operation in _INFIX and len(operands) == 2:
-        sign, binding = _INFIX[operation]
-        if operation == "dot_general":
-            return f"{bound(0, _ATOM)}{sign}{bound(1, _ATOM)}", binding
-        if operation == "add" and operands[1][0].startswith("-"):
-            return f"{bound(0, _SUM)} - {bound(1, _SUM).removeprefix('-')}", _SUM
-        plain_product = operation == "mul" and not {"@", "%"} & set(operands[1][0])
-        left = binding + (operation == "pow" or binding == _COMPARE)
-        right = binding + (operation != "add" and not plain_product)
-        return f"{bound(0, left)}{sign}{bound(1, right)}", binding
-    if operation == "neg":
-        return f"-{bound(0, _PRODUCT)}", _PRODUCT
-    if operation in ("integer_pow", "square"):
-        return f"{bound(0, _ATOM)}^{options.get('y', 2)}", _POWER
-    if operation == "slice":
-        spans = zip(options["start_indices"], options["limit_indices"], strict=True)
-        index = ", ".join(str(a) if b == a + 1 else f"{a}:{b}" for a, b in spans)
-        return f"{bound(0, _ATOM)}[{index}]", _ATOM
-    arguments = ", ".join(text for text, _ in operands)
-    return f"{_RENAMED.get(operation, operation)}({arguments})", _ATOM

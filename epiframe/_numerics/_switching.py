@@ -104,7 +104,7 @@ class Switching:
         found = survey(margins, band)
 
         def passed() -> tuple[Array, Modes, Array]:
-            share, edge, farthest = first_root(margins, found)
+            share, edge, farthest = first_root(margins, found, band)
             slopes = lax.stop_gradient(jax.jvp(at, (jnp.zeros(()),), (1 / h,))[1])
             stale = found.first[edge] < -_STALE * band[edge]
             crossed, y, inward = self._crossed(modes, edge, stale, first, slopes, h, blur)

@@ -42,14 +42,20 @@ def unroll(
     (result,) = Reader().read(jax.make_jaxpr(function)(np.zeros(size)), [vector])
     if sum(map(_work, ordered([result]))) > most:
         return None
-    algebra = Scalars()
     inputs = np.array([Expression("input", options={"index": i}) for i in range(size)], object)
+    elements = unrolled(result, {vector: inputs})
+    return None if elements is None else list(elements.ravel())
+
+
+def unrolled(root: Expression, known: dict[Expression, np.ndarray]) -> np.ndarray | None:
+    """The elements of an expression, from those of the `known` parts below it; or None."""
+    algebra = Scalars()
     try:
         with np.errstate(all="ignore"):
-            elements = fold([result], algebra.elements, {vector: inputs})[result]
+            elements = fold([root], algebra.elements, known)[root]
     except _CannotUnroll:
         return None
-    return [algebra.expression(x) for x in elements.ravel()]
+    return np.asarray(np.frompyfunc(algebra.expression, 1, 1)(elements), object)
 
 
 def _work(part: Expression) -> int:
@@ -139,6 +145,11 @@ class Scalars:
                 for _ in range(abs(exponent)):
                     power = each("mul", power, x[0])
                 return power if exponent >= 0 else each("div", 1.0, power)
+            case "floor_divide" | "remainder":
+                whole = each("floor", each("div", *x))
+                return (
+                    whole if name == "floor_divide" else each("sub", x[0], each("mul", x[1], whole))
+                )
             case "neg":
                 return each("mul", -1.0, x[0])
             case "not":

@@ -22,3 +22,8 @@ def epiframe_solvers() -> Mapping[str, Any] | None:
 @_hookspec
 def epiframe_analyses() -> Mapping[str, Any] | None:
     """Map names to functions that take a model and options, and return a Dataset."""
+
+
+@_hookspec
+def epiframe_formats() -> Mapping[str, Any] | None:
+    """Map names to `Format`s of model files."""

@@ -12,11 +12,17 @@ import pluggy
 from epiframe._errors import EpiframeWarning, InputError, PluginError
 from epiframe._plugins import _hooks
 
-_HOOKS = {"model": "epiframe_models", "solver": "epiframe_solvers", "analysis": "epiframe_analyses"}
+_HOOKS = {
+    "model": "epiframe_models",
+    "solver": "epiframe_solvers",
+    "analysis": "epiframe_analyses",
+    "format": "epiframe_formats",
+}
 _VALID: dict[str, tuple[Callable[[Any], bool], str]] = {
     "model": (lambda x: _kind(x) == "model" or callable(x), "a Model or a function"),
     "solver": (lambda x: _kind(x) == "solver", "an instance of ef.Solver"),
     "analysis": (callable, "a function"),
+    "format": (lambda x: _kind(x) == "format", "an ef.Format"),
 }
 _lock = threading.RLock()
 

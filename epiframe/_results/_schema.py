@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from epiframe._model._declare import Schedule
+from epiframe._model._document import equations_attribute
+from epiframe._model._formula import Formula
 from epiframe._model._model import Model
 from epiframe._version import __version__
 
@@ -28,6 +30,7 @@ def stamp(
         if isinstance(units := variable.attrs.get("units"), str):
             variable.attrs["units"] = units.replace("{time}", model.time_unit)
     ds.attrs.setdefault("over", "[]")
+    ds.attrs["equations"] = equations_attribute(model)
     ds.attrs.update(
         epiframe_schema=SCHEMA,
         epiframe_version=__version__,
@@ -73,6 +76,8 @@ def _plain(value: object, longest: float) -> object:
         if len(value) > longest:
             return f"sequence of length {len(value)}"
         return [_plain(part, longest) for part in value]
+    if isinstance(value, Formula):
+        return str(value)
     if callable(value):
         return f"function {getattr(value, '__name__', type(value).__name__)}"
     return type(value).__name__ if type(value).__repr__ is object.__repr__ else str(value)

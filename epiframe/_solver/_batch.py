@@ -10,7 +10,7 @@ from epiframe._errors import InputError
 from epiframe._model import _batch
 from epiframe._model._layout import as_floats
 from epiframe._model._system import System
-from epiframe._model._time import elapsed, is_dated, read_output_times
+from epiframe._model._time import elapsed, is_dated, read_output_times, read_times
 from epiframe._solver import _integrate, _tolerances
 from epiframe._solver._history import History
 from epiframe._solver._retry import Attempt, retry
@@ -51,11 +51,9 @@ class Batch(_batch.Batch):
         model = self.model
         system = self.model.system
         times = read_output_times(time)
-        origin = None
-        resumed |= history is not None and history._earlier is not None
-        resumed |= self._row_time is not None and np.array_equal(self._row_time, times[0])
-        if is_dated(times):
-            origin = times[0] if history is None or history.origin is None else history.origin
+        origin = self._origin(times[0], history)
+        resumed |= self._goes_on(times[0]) or (history is not None and history._earlier is not None)
+        if origin is not None:
             times = elapsed(times, origin, model.time_unit)
         rates = _Rates(system, totals)
         y0 = np.zeros((self.size, rates.size))
@@ -82,6 +80,19 @@ class Batch(_batch.Batch):
             math.inf if system.autonomous else float(longest),
             history,
         )
+
+    def _goes_on(self, start: Any) -> bool:
+        return self._row is not None and np.array_equal(self._row["time"], start)
+
+    def _origin(self, start: Any, history: History | None) -> Any:
+        """The date of t = 0, if the run has dates. The clock of an earlier run's events goes on."""
+        if not is_dated(start):
+            return None
+        if history is not None and history.origin is not None:
+            return history.origin
+        if self.model.system.events and self._goes_on(start):
+            return read_times(self._row.attrs.get("time_origin", start), "origin")[()]
+        return start
 
     def _atol(self, atol: Any, y0: np.ndarray, history: History | None) -> np.ndarray:
         states = self.model.system.states

@@ -1,6 +1,7 @@
 """The past of a delay model: read `history=`, and offer it to solvers as functions of time."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,20 @@ import xarray as xr
 
 from epiframe._errors import InputError
 from epiframe._model._batch import Batch
+from epiframe._model._formula import Formula
 from epiframe._model._layout import as_floats
 from epiframe._model._model import Model, require_model
 from epiframe._model._time import is_dated, read_times
+from epiframe._model._tracing import Namespace
 from epiframe._solver._earlier import Earlier
 
 # Shares of a lag, unevenly spaced so that they cannot all be zeros of a periodic history.
 _SPREAD = np.sqrt(np.linspace(0, 1, 64))
+
+
+def _of_time(formula: Formula, model: Model, t: float) -> Any:
+    system = model.system
+    return formula(t, {}, Namespace("parameter", system.params.unpack(model.theta), system.params))
 
 
 class History:
@@ -82,6 +90,8 @@ class History:
             # Whole arrays first, so that an element given beside its array wins.
             for name in sorted(history, key=lambda name: -self._index(name).ndim):
                 given = history[name]
+                if isinstance(given, str):
+                    given = partial(_of_time, Formula(given), model)
                 self._parts[name] = given if callable(given) else self._checked(name, given)
                 self.held[layout.index(name)] = False
         else:

@@ -103,8 +103,7 @@ def simulate(
             totals += past.totals()
 
         result = Result(batch)
-        origin = times[0] if past is None or past.origin is None else past.origin
-        origin = origin if is_dated(times) else None
+        origin = batch._origin(times[0], past)
         dims = [result.axis("time", times, "time", "" if is_dated(times) else "{time}")]
         result.add_states(dims, paths.y[..., :size])
         if system.outputs.size:

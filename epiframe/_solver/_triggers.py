@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epiframe._model._moments import picked
 from epiframe._numerics._crossing import first_root, survey
 from epiframe._numerics._levels import ROUNDING, Levels, Point
 from epiframe._numerics._switch_times import beside
@@ -29,6 +28,8 @@ _STALE = 4
 _SOON = 1e-3
 # After an event, a level that would take this many steps to move by its tolerance stands still.
 _STILL = 1e3
+# A long way for a level in one step, in tolerances.
+_FAR = 1e3
 
 
 class Agenda(NamedTuple):
@@ -96,7 +97,7 @@ class Triggers:
     def filled(self, y: Array, theta: Array) -> Array:
         """The start, with the first values of the parameters that events set."""
         held = self._rates.held
-        return jnp.concatenate([y[: held.start], picked(theta, self._events.held), y[held.stop :]])
+        return jnp.concatenate([y[: held.start], self._events.first_held(theta), y[held.stop :]])
 
     def start(self, t: Array, y: Array, theta: Array, *rest: Array) -> tuple[Agenda, Array]:
         """The agenda and the state, after any event at the start."""
@@ -106,7 +107,8 @@ class Triggers:
         first, period = lax.stop_gradient(self._events.clocks(theta))
         since = jnp.where(fresh, beside(t, -1), beside(t, 1)) - first
         passed = jnp.where(period > 0, jnp.ceil(since / period), since > 0).clip(0)
-        found = self._levels(None, None, *lax.stop_gradient((beside(t, 1), y, theta, *rest)))
+        now = jnp.where(fresh, t, beside(t, 1))
+        found = self._levels(None, None, *lax.stop_gradient((now, y, theta, *rest)))
         count = len(self._events)
         agenda = Agenda(
             due=jnp.array(jnp.inf),
@@ -145,6 +147,7 @@ class Triggers:
         timed = agenda.due < beside(t + h, -1)
         reach = jnp.where(timed, (agenda.due - t) / jnp.where(timed, h, 1), 1).clip(0)
         length, part, tolerance = lax.stop_gradient((h, reach, tolerance))
+        tolerance *= ~np.isin(np.arange(len(tolerance)), np.r_[self._rates.held])  # They are exact.
         blur = lax.stop_gradient(beside(t, 1) - t)
         moves = length > blur
         cells = agenda.cells
@@ -157,15 +160,21 @@ class Triggers:
 
         last = seen(jnp.ones(()))
         share = blur / jnp.maximum(length, blur)
-        band = levels.bands(cells, agenda.resting, seen(jnp.zeros(())), last, tolerance, share)[1]
-        band += agenda.slack
-        found = (
-            survey(margins, jnp.where(accepted, jnp.tile(band, 2), jnp.inf)) if len(cells) else None
+        before, band = levels.bands(
+            cells, agenda.resting, seen(jnp.zeros(())), last, tolerance, share
         )
+        band += agenda.slack
+        # A level that has come a long way to just past its edge has passed it. A run may end there.
+        ends = levels.margins(cells, levels(cells, agenda.resting, *last).levels)
+        plain = (levels.margins(cells, before) > _FAR * band) & (ends < 0)
+        bands = jnp.where(
+            accepted, jnp.where(plain, jnp.minimum(band, -ends / 2), band), jnp.inf
+        ).ravel()
+        found = survey(margins, bands) if len(cells) else None
         crosses = found.beyond.any() & moves if found else jnp.array(False)
         rested = agenda._replace(resting=agenda.resting | moves)
         end = lax.stop_gradient(beside(t + reach * h, 1))
-        after = levels(cells, rested.resting, end, *last[1:])
+        after = levels(cells, rested.resting, beside(end, 1), *last[1:])
         changed = ((after.rates > 0) != agenda.truths).any()
         outside = -levels.margins(cells, after.levels).min(axis=0)
         changed |= (outside > band).any()
@@ -174,7 +183,7 @@ class Triggers:
         def act() -> Outcome:
             share, own, side, widest = reach, cells > np.inf, jnp.zeros(()), jnp.array(jnp.inf)
             if found:
-                root, edge, widest = first_root(margins, found)
+                root, edge, widest = first_root(margins, found, bands)
                 own = (np.arange(len(cells)) == edge % len(cells)) & crosses
                 side = jnp.where(edge < len(cells), -1.0, 1.0)
                 stale = found.first[edge] < -_STALE * jnp.tile(band, 2)[edge]
@@ -244,7 +253,7 @@ class Triggers:
 
         def round_(s: _Instant) -> _Instant:
             now = s.agenda
-            here = lax.stop_gradient((beside(t, 1), s.y, theta, *rest))
+            here = lax.stop_gradient((beside(beside(t, 1), 1), s.y, theta, *rest))
             found = levels(now.cells, now.resting, *here)
             margins = levels.margins(now.cells, found.levels)
             jumped = (abs(found.levels - s.levels) > band) | (margins < -band).any(axis=0)

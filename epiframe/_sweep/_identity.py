@@ -31,6 +31,7 @@ def identify(job: Job, grid: Grid) -> dict[str, Any]:
     switches, constants = _probes.constants(model)
     # What a rule has replaced is no longer a value of the model's.
     ruled = {int(place) for name in model.varying for place in system.params.index(name).flat}
+    ruled |= set(np.flatnonzero(system.derived).tolist())
     values = zip(system.params.names, model.theta.tolist(), strict=False)
     return {
         "analysis": job.name,

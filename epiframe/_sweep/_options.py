@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epiframe._model._formula import Formula
 from epiframe._model._model import Model
 
 # Arrays are hashed this many elements at a time, so that a lazy one is never loaded whole.
@@ -50,6 +51,8 @@ def describe(value: object, within: tuple[Any, ...] = ()) -> Any:
     if isinstance(value, (xr.Dataset, xr.DataArray)):
         ds = value if isinstance(value, xr.Dataset) else value.to_dataset(name="")
         return {"dataset": {str(k): [list(v.dims), digest(v)] for k, v in ds.variables.items()}}
+    if isinstance(value, Formula):
+        return str(value)
     if isinstance(value, Model):
         return {"model": inner([value.name, value.params, value.initial])}
     if isinstance(value, Mapping):

@@ -294,3 +294,30 @@ def test_a_slip_in_an_event_is_refused(event, message):
 def test_an_analysis_that_cannot_take_events_says_so(name):
     with pytest.raises(ef.InputError, match=f"{name} cannot take this model, which has events"):
         ef.analyse(name, LOCKDOWNS)
+
+
+def test_a_brief_condition_is_found_where_it_begins_on_a_long_step():
+    def pulse(t, y, p):
+        return (jnp.exp(-(((y.x - 6) / 0.1) ** 2)) > 0.5) | (y.x < 3) & (jnp.sin(5 * y.x) > 0.9)
+
+    events = [ef.Event({}, when=pulse, name="pulse"), ef.Event({}, when="t > 0", name="begin")]
+    run = ef.simulate(ef.Model("line", ["x"], rhs={"x": 1}, events=events), [0, 100])
+    wanted = [*(np.arcsin(0.9) + 2 * np.pi * np.arange(3)) / 5, 6 - 0.1 * np.sqrt(np.log(2))]
+    np.testing.assert_allclose(run.pulse_time, wanted, rtol=1e-8)
+    assert run.begin_time[0] == 0
+
+
+def test_a_run_goes_on_from_the_very_time_of_an_event():
+    whole = ef.simulate(LOCKDOWNS, [0, 30])
+    for split in whole.lock_time[0].item() * (1 + np.array([-1e-10, 0, 1e-10])):
+        later = ef.simulate(
+            LOCKDOWNS, [split, 30], ef.simulate(LOCKDOWNS, [0, split]).isel(time=-1)
+        )
+        np.testing.assert_allclose(later.I[-1], whole.I[-1], rtol=1e-7)
+
+
+def test_a_dated_run_goes_on_with_its_clock():
+    events = [ef.Event({"n": "n + 1"}, at=10, every=7), ef.Event({"n": "n + 100"}, every=30)]
+    model = ef.Model("count", ["n"], rhs={"n": 0}, events=events)
+    first = ef.simulate(model, ["2024-01-01", "2024-01-18"])
+    assert ef.simulate(model, ["2024-01-18", "2024-02-01"], first.isel(time=-1)).n[-1] == 104

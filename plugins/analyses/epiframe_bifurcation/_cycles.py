@@ -81,7 +81,6 @@ def cycles(
     if param is None or bounds is None:
         raise ef.InputError("cycles needs `param`, and its `bounds` as (lower, upper).")
     model.system.params.index(param)
-    model.system.locate(param, "param")
     periodic = bool(model.system.features & {"varying", "events"})
     if period is not None and not periodic:
         raise ef.InputError(

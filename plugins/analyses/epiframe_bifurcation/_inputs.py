@@ -24,6 +24,7 @@ def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np
     pairs = []
     for name, bounds in ranges.items():
         places = layout.index(name)
+        model.system.locate(name, argument)
         if places.ndim:
             raise ef.InputError(
                 f"The parameter {name!r} is an array, and a diagram varies single numbers. Name "

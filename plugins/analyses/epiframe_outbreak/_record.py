@@ -21,7 +21,11 @@ _NO_RECORD = -1e300
 def with_record(model: ef.Model, weights: np.ndarray) -> ef.Model:
     """The model whose last two parameters are the peak of `weights @ state`, and its time."""
     given = model.arguments
-    changes: dict[str, Any] = {"events": []}
+    numbers = model.system.params.unpack(model.theta)
+    changes: dict[str, Any] = {
+        "events": [],
+        "params": {n: replace(p, value=numbers[n]) for n, p in given["params"].items()},
+    }
     plain = ef.Model(**given | changes)
     peak, time = (f"{name}_{len(model.params)}" for name in ("record", "record_time"))
 

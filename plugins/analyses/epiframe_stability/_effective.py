@@ -67,6 +67,7 @@ def _batch(model: ef.Model, run: xr.Dataset, over: Any) -> ef.Batch:
             name
             for name, value in then.items()
             if name in model.params.keys() - model.varying.keys() - given.keys()
+            and not model.system.derived[params.index(name)].any()
             and not np.array_equal(value, model.params[name])
         ]
         if other:

@@ -52,7 +52,10 @@ _REASONS = {
         "itself with the period. The population may grow, die out, or oscillate by itself. Choose "
         "another start with at=."
     ),
-    "failed": "The equations of a small infection cannot be solved over one period.",
+    "failed": (
+        "A small infection cannot be followed over one period. Simulate the model for one, to see "
+        "where its equations fail."
+    ),
     "negative": (
         "The next-generation matrix has negative entries, so its radius is no threshold. "
         "Check that new infections are gains to infected states, and hold no losses."
@@ -209,6 +212,6 @@ def refuse_alone(batch: ef.Batch, invasion: Any, status: np.ndarray, **more: str
             reason += f" {empty}"
         else:
             ef.warn(f"R0 is 0. {empty}")
-    if reason and not batch.sizes:
+    if reason and not batch.sizes and status[0] != "failed":
         raise ef.InputError(reason)
     return reason

@@ -20,13 +20,13 @@ _ZERO = 1e-11
 
 @ef.Analysis(features=())
 def lyapunov(
-    model: ef.Model, function: Callable[[Any, Any, Any], Any], grid: Mapping[str, Any]
+    model: ef.Model, function: Callable[[Any, Any, Any], Any] | str, grid: Mapping[str, Any]
 ) -> xr.Dataset:
     """Check a candidate Lyapunov function or first integral at the nodes of a grid.
 
     Args:
         model: A model with constant parameters and no delays.
-        function: The candidate, a function of `(t, y, p)` that gives one number.
+        function: The candidate: text, or a function of `(t, y, p)` that gives one number.
         grid: Values for any of the states. The others follow from conserved totals where those
             fix them all, and otherwise stay at the start.
 

@@ -25,6 +25,10 @@ def read_period(model: ef.Model, period: Any, who: str) -> float | str:
     system = model.system
     events = model.arguments["events"]
     system.require_ordinary(f"With a period, {who}")
+    if system.derived[system.events.held].any():
+        raise ef.InputError(
+            f"With a period, {who} needs a number for each parameter that events set."
+        )
     for event in events:
         if event.at_start or (event.when is None and event.every is None):
             raise ef.InputError(

@@ -21,6 +21,8 @@ _MAX_STEPS = 400_000
 _ATOL_POSITIVE = 1e-100
 _ATOL = 1e-15
 _LEAST = 1e-300
+# A run that stalls is tried again with looser ones, up to this share of the scale.
+_LOOSEST = 1e-12
 # Step sizes answer to the path alone, and one at rest may have fast derivatives. So the steps in a
 # period are made more numerous by this factor until the derivatives agree, and past the most a
 # stiff solver takes over.
@@ -146,7 +148,7 @@ class PeriodMap:
         def attempt(_: str, solver: ef.Solver, rows: np.ndarray, part: ef.Problem) -> ef.Solution:
             nonlocal values
             controls = clock, part.max_steps, part.may_yield
-            runs = part.y0, part.theta, part.atol
+            runs = part.y0, part.theta, np.minimum(part.atol, _LOOSEST * self.scale)
             found, ending = map_runs(
                 kernel, [solver, part.rates], [controls, *shared], runs, 4, always=True
             )

@@ -127,7 +127,12 @@ class Periodic:
         result.add("initial_reproduction_number", [], initial, "reproduction number at the start")
         self.add_cycle(result, found, batch.theta)
         parameter = result.axis("parameter", np.array(system.params.names, str), "parameter")
-        result.add("elasticity", [parameter], self._elasticities(batch, found), "elasticity of R0")
+        result.add(
+            "elasticity",
+            [parameter],
+            np.where(system.derived, np.nan, self._elasticities(batch, found)),
+            "elasticity of R0",
+        )
         return result.finish(found.status, reason)
 
     def add_cycle(self, result: ef.Result, found: Invasion, theta: np.ndarray) -> None:

@@ -86,6 +86,8 @@ def _constant(batch: ef.Batch, chosen: np.ndarray | None) -> xr.Dataset:
     number = np.where(positive & simple, invasion.number, np.nan)[:, None]
     elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
 
+    elasticity[:, system.derived] = np.nan
+
     free = invasion.free.y
     if counters(steady).any():
         free = check_rest(steady, free, batch.theta, scale).y

@@ -151,6 +151,8 @@ def _search(
     ok = crossing.any(axis=1) & (np.abs(found.f_x) < _CROSSING)
     undefined = np.isnan(numbers).all(axis=1)
     status = np.where(ok, "ok", np.where(undefined, sampled.status[:: len(grid)], "no_threshold"))
+    failed = (sampled.status.reshape(len(runs), -1) == "failed").any(axis=1)
+    status[~ok & (failed | (crossing.any(axis=1) & np.isnan(found.f_x)))] = "failed"
     seen = numbers[np.argmax(status == "no_threshold")]
     none = (
         f"There is no threshold for {param} within bounds={tuple(bounds)}: R0 ranges from "
@@ -170,6 +172,7 @@ def _read_search(batch: ef.Batch, param: str, bounds: Any) -> tuple[int, np.ndar
         raise ef.InputError(
             f"The parameter {param!r} is an array: name one element, as {example!r}."
         )
+    batch.model.system.locate(param, "param")
     if np.ptp(batch.theta[:, place]):
         raise ef.InputError(f"{param!r} is the parameter to search, so `over` cannot vary it too.")
     low, high = read_bounds("`bounds`", bounds)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import read_bounds
+from epiframe.numerics import as_function, read_bounds
 from epiframe_viability._grid import Array
 
 SCHEMES = ("semi_lagrangian", "weno5", "comparison")
@@ -143,9 +143,11 @@ def read_constraint(model: ef.Model, caps: object, constraint: object) -> Callab
         )
     if caps is not None:
         return _capped(model.system, _mapping(caps, "caps", "{state: limit}"))
+    if isinstance(constraint, str | list | tuple):
+        constraint = _of_text(constraint)
     if not callable(constraint):
         raise ef.InputError(
-            f"constraint must be a function of (t, y, p), but is {constraint!r:.80}."
+            f"constraint must be text or a function of (t, y, p), but is {constraint!r:.80}."
         )
 
     def worst(t: jax.Array, y: object, p: object) -> jax.Array:
@@ -160,6 +162,12 @@ def read_constraint(model: ef.Model, caps: object, constraint: object) -> Callab
         return jnp.concatenate(parts).max()
 
     return model.system.function(worst, "the constraint")
+
+
+def _of_text(texts: Any) -> Callable[..., Any]:
+    """The function that gives the value of a text, or of each of several."""
+    functions = [as_function(text) for text in ([texts] if isinstance(texts, str) else texts)]
+    return lambda t, y, p: [jnp.asarray(function(t, y, p)) for function in functions]
 
 
 def unlike_in_size(model: ef.Model, caps: Mapping[str, Any]) -> bool:

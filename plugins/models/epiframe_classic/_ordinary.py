@@ -23,11 +23,11 @@ def sir() -> ef.Model:
             "N": ef.Param(1, bounds=(0, None), long_name="population size"),
         },
         flows=[
-            ef.Flow("S", "I", lambda t, y, p: p.beta * y.S * y.I / p.N, name="infection"),
-            ef.Flow("I", "R", lambda t, y, p: p.gamma * y.I, name="recovery"),
+            ef.Flow("S", "I", "beta*S*I/N", name="infection"),
+            ef.Flow("I", "R", "gamma*I", name="recovery"),
         ],
         infected=["I"],
-        initial=lambda p: {"S": 0.99 * p.N, "I": 0.01 * p.N},
+        initial={"S": "0.99*N", "I": "0.01*N"},
     )
 
 
@@ -49,15 +49,15 @@ def seirs() -> ef.Model:
             "mu": rate(0, "birth and death rate"),
         },
         flows=[
-            ef.Flow("S", "E", lambda t, y, p: p.beta * y.S * y.I, name="infection"),
-            ef.Flow("E", "I", lambda t, y, p: p.sigma * y.E, name="onset"),
-            ef.Flow("I", "R", lambda t, y, p: p.gamma * y.I, name="recovery"),
-            ef.Flow("R", "S", lambda t, y, p: p.omega * y.R, name="waning"),
-            ef.Flow(None, "S", lambda t, y, p: p.mu),
-            ef.Flow("S", None, lambda t, y, p: p.mu * y.S),
-            ef.Flow("E", None, lambda t, y, p: p.mu * y.E),
-            ef.Flow("I", None, lambda t, y, p: p.mu * y.I),
-            ef.Flow("R", None, lambda t, y, p: p.mu * y.R),
+            ef.Flow("S", "E", "beta*S*I", name="infection"),
+            ef.Flow("E", "I", "sigma*E", name="onset"),
+            ef.Flow("I", "R", "gamma*I", name="recovery"),
+            ef.Flow("R", "S", "omega*R", name="waning"),
+            ef.Flow(None, "S", "mu"),
+            ef.Flow("S", None, "mu*S"),
+            ef.Flow("E", None, "mu*E"),
+            ef.Flow("I", None, "mu*I"),
+            ef.Flow("R", None, "mu*R"),
         ],
         infected=["E", "I"],
         initial={"S": 0.999, "I": 0.001},
@@ -76,9 +76,9 @@ def lotka_volterra() -> ef.Model:
             "c1": rate(0.01, "loss of prey per predator"),
             "c2": rate(0.01, "gain of predators per prey"),
         },
-        rhs=lambda t, y, p: {
-            "prey": y.prey * (p.beta - p.c1 * y.predators),
-            "predators": y.predators * (p.c2 * y.prey - p.alpha),
+        rhs={
+            "prey": "prey*(beta - c1*predators)",
+            "predators": "predators*(c2*prey - alpha)",
         },
         initial={"prey": 160, "predators": 150},
     )

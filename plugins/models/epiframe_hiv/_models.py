@@ -1,7 +1,5 @@
 """HIV with an imperfect vaccine and treatment: in shares, with a delay, and in head counts."""
 
-from typing import Any
-
 import epiframe as ef
 
 STATES = {
@@ -41,36 +39,27 @@ PARAMS = {
 }
 
 
-def force(y: Any, p: Any) -> Any:
-    """The force of infection, in a population of 1."""
-    return p.c * (p.beta0 * y.infected + p.beta1 * y.infected_vaccinated + p.beta2 * y.treated)
+# The force of infection, in a population of 1.
+FORCE = "c*(beta0*infected + beta1*infected_vaccinated + beta2*treated)"
+ACTIVE = "(mature_susceptible + mature_vaccinated + (infected + infected_vaccinated + treated))"
 
 
-def flows(x0: str, x1: str, births: Any, pressure: Any, loss: str) -> list[ef.Flow]:
+def flows(x0: str, x1: str, births: str, force: str, loss: str) -> list[ef.Flow]:
     """The flows of all three models. `x0` and `x1` name the two uninfected groups who count."""
     return [
         ef.Flow(None, "susceptible", births),
-        ef.Flow("susceptible", "vaccinated", lambda t, y, p: p.phi * y[x0], name="vaccination"),
-        ef.Flow(
-            "susceptible", "infected", lambda t, y, p: pressure(y, p) * y[x0], name="infection"
-        ),
-        ef.Flow(
-            "vaccinated",
-            "infected_vaccinated",
-            lambda t, y, p: p.gamma_e * pressure(y, p) * y[x1],
-            name="breakthrough",
-        ),
-        ef.Flow("infected", "treated", lambda t, y, p: p.alpha * y.infected),
-        ef.Flow("infected_vaccinated", "treated", lambda t, y, p: p.sigma * y.infected_vaccinated),
-        ef.Flow("susceptible", None, lambda t, y, p: p[loss] * y[x0]),
-        ef.Flow("vaccinated", None, lambda t, y, p: p[loss] * y[x1]),
-        ef.Flow("infected", None, lambda t, y, p: p[loss] * y.infected),
-        ef.Flow("infected_vaccinated", None, lambda t, y, p: p[loss] * y.infected_vaccinated),
-        ef.Flow("treated", None, lambda t, y, p: p[loss] * y.treated),
+        ef.Flow("susceptible", "vaccinated", f"phi*{x0}", name="vaccination"),
+        ef.Flow("susceptible", "infected", f"{force}*{x0}", name="infection"),
+        ef.Flow("vaccinated", "infected_vaccinated", f"gamma_e*({force})*{x1}", "breakthrough"),
+        ef.Flow("infected", "treated", "alpha*infected"),
+        ef.Flow("infected_vaccinated", "treated", "sigma*infected_vaccinated"),
+        ef.Flow("susceptible", None, f"{loss}*{x0}"),
+        ef.Flow("vaccinated", None, f"{loss}*{x1}"),
+        *(ef.Flow(state, None, f"{loss}*{state}") for state in INFECTED),
     ]
 
 
-def mature(stages: int | None, decay: Any) -> dict[str, ef.Delay]:
+def mature(stages: int | None, decay: str | float) -> dict[str, ef.Delay]:
     return {
         "mature_susceptible": ef.Delay("susceptible", "tau", stages, decay),
         "mature_vaccinated": ef.Delay("vaccinated", "tau", stages, decay),
@@ -87,7 +76,7 @@ def hiv() -> ef.Model:
             for name, long_name in STATES.items()
         },
         params=PARAMS,
-        flows=flows("susceptible", "vaccinated", lambda t, y, p: p.b, force, loss="b"),
+        flows=flows("susceptible", "vaccinated", "b", FORCE, loss="b"),
         infected=INFECTED,
         initial=START,
         time_unit="year",
@@ -101,8 +90,8 @@ def hiv_delayed(stages: int | None = 1) -> ef.Model:
         description="HIV in shares, where only those who survive to maturity count.",
         states={name: ef.State(long_name=long_name) for name, long_name in STATES.items()},
         params=PARAMS | {"tau": maturation(1)},
-        delays=mature(stages, decay=lambda p: p.b - p.mu),
-        flows=flows("mature_susceptible", "mature_vaccinated", lambda t, y, p: p.b, force, "b"),
+        delays=mature(stages, decay="b - mu"),
+        flows=flows("mature_susceptible", "mature_vaccinated", "b", FORCE, "b"),
         infected=INFECTED,
         initial=START,
         time_unit="year",
@@ -111,10 +100,6 @@ def hiv_delayed(stages: int | None = 1) -> ef.Model:
 
 def hiv_counts(stages: int | None = 1) -> ef.Model:
     """HIV and AIDS in head counts, with an optional maturation delay."""
-
-    def active(y: Any) -> Any:
-        return y.mature_susceptible + y.mature_vaccinated + sum(y[name] for name in INFECTED)
-
     return ef.Model(
         "hiv_counts",
         description="HIV and AIDS in head counts, with an optional maturation delay.",
@@ -135,14 +120,14 @@ def hiv_counts(stages: int | None = 1) -> ef.Model:
             *flows(
                 "mature_susceptible",
                 "mature_vaccinated",
-                births=lambda t, y, p: p.b * active(y),
-                pressure=lambda y, p: force(y, p) / active(y),
+                births=f"b*{ACTIVE}",
+                force=f"{FORCE}/{ACTIVE}",
                 loss="mu",
             ),
-            ef.Flow("infected", "aids", lambda t, y, p: p.nu1 * y.infected),
-            ef.Flow("infected_vaccinated", "aids", lambda t, y, p: p.nu2 * y.infected_vaccinated),
-            ef.Flow("treated", "aids", lambda t, y, p: p.nu3 * y.treated),
-            ef.Flow("aids", None, lambda t, y, p: p.delta * y.aids),
+            ef.Flow("infected", "aids", "nu1*infected"),
+            ef.Flow("infected_vaccinated", "aids", "nu2*infected_vaccinated"),
+            ef.Flow("treated", "aids", "nu3*treated"),
+            ef.Flow("aids", None, "delta*aids"),
         ],
         infected=INFECTED,
         initial={"susceptible": 900, "vaccinated": 50, "infected": 50},

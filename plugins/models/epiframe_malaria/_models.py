@@ -16,19 +16,9 @@ from epiframe_malaria._settings import declare, patch_labels, scenario_values, s
 
 def ross() -> ef.Model:
     """Malaria in one place, with repellent and insecticide as levers."""
-
-    def human_infection(t: Any, y: Any, p: Any) -> Any:
-        w = 1 - p.efficacy * p.repellent
-        bites = p.biting * p.mosquito_count / p.residents
-        return (1 - y.humans) * w * p.beta_vh * bites * y.mosquitoes
-
-    def mosquito_infection(t: Any, y: Any, p: Any) -> Any:
-        w = 1 - p.efficacy * p.repellent
-        return (1 - y.mosquitoes) * w * p.beta_hv * p.biting * y.humans
-
-    def mosquito_deaths(t: Any, y: Any, p: Any) -> Any:
-        return (p.mosquito_death + p.insecticide) * y.mosquitoes
-
+    w = "(1 - efficacy*repellent)"
+    human_infection = f"(1 - humans)*{w}*beta_vh*(biting*mosquito_count/residents)*mosquitoes"
+    mosquito_infection = f"(1 - mosquitoes)*{w}*beta_hv*biting*humans"
     return ef.Model(
         "ross",
         description="Malaria in one place, with repellent and insecticide as levers.",
@@ -47,9 +37,9 @@ def ross() -> ef.Model:
         ),
         flows=[
             ef.Flow(None, "humans", human_infection, name="human_infection"),
-            ef.Flow("humans", None, lambda t, y, p: p.recovery * y.humans),
+            ef.Flow("humans", None, "recovery*humans"),
             ef.Flow(None, "mosquitoes", mosquito_infection, name="mosquito_infection"),
-            ef.Flow("mosquitoes", None, mosquito_deaths),
+            ef.Flow("mosquitoes", None, "(mosquito_death + insecticide)*mosquitoes"),
         ],
         infected=["humans", "mosquitoes"],
         initial={"humans": 0.01},
@@ -109,9 +99,9 @@ def ross_macdonald(patches: int | Sequence[Any] = 2, scenario: int = 1) -> ef.Mo
         ),
         flows=[
             ef.Flow(None, "humans", human_infection, name="human_infection"),
-            ef.Flow("humans", None, lambda t, y, p: p.recovery * y.humans),
+            ef.Flow("humans", None, "recovery*humans"),
             ef.Flow(None, "mosquitoes", mosquito_infection, name="mosquito_infection"),
-            ef.Flow("mosquitoes", None, lambda t, y, p: p.mosquito_death * y.mosquitoes),
+            ef.Flow("mosquitoes", None, "mosquito_death*mosquitoes"),
         ],
         infected=["humans", "mosquitoes"],
         initial=initial,

@@ -15,12 +15,8 @@ def _share(value: float, long_name: str) -> ef.Param:
     return ef.Param(value, bounds=(0, 1), long_name=long_name)
 
 
-def _infection(y: Any, p: Any) -> Any:
-    return p.alpha * y.uninfected * y.infectious / p.n
-
-
-def _reinfection(y: Any, p: Any) -> Any:
-    return p.pr * p.alpha * y.infectious * y.latent / p.n
+_INFECTION = "(alpha*uninfected*infectious/n)"
+_REINFECTION = "(pr*alpha*infectious*latent/n)"
 
 
 def _tuberculosis() -> ef.Model:
@@ -64,28 +60,22 @@ def _tuberculosis() -> ef.Model:
             "eps2": _rate(0.03, "rate of non-infectious relapse"),
         },
         flows=[
-            ef.Flow(None, x, lambda t, y, p: p.inflow),
-            ef.Flow(x, y_, lambda t, y, p: p.p * p.q1 * _infection(y, p), "fast_infectious"),
-            ef.Flow(
-                x, w, lambda t, y, p: p.p * (1 - p.q1) * _infection(y, p), "fast_noninfectious"
-            ),
-            ef.Flow(x, z, lambda t, y, p: (1 - p.p) * _infection(y, p), "latent_infection"),
-            ef.Flow(z, y_, lambda t, y, p: p.q3 * _reinfection(y, p) + p.q2 * p.beta * y.latent),
-            ef.Flow(
-                z,
-                w,
-                lambda t, y, p: (1 - p.q3) * _reinfection(y, p) + (1 - p.q2) * p.beta * y.latent,
-            ),
-            ef.Flow(w, y_, lambda t, y, p: p.delta * y.noninfectious),
-            ef.Flow(y_, u, lambda t, y, p: p.gamma0 * y.infectious),
-            ef.Flow(w, u, lambda t, y, p: p.delta0 * y.noninfectious),
-            ef.Flow(u, y_, lambda t, y, p: p.eps1 * y.recovered),
-            ef.Flow(u, w, lambda t, y, p: p.eps2 * y.recovered),
-            ef.Flow(x, None, lambda t, y, p: p.mu * y.uninfected),
-            ef.Flow(y_, None, lambda t, y, p: (p.mu + p.mu1) * y.infectious),
-            ef.Flow(z, None, lambda t, y, p: p.mu * y.latent),
-            ef.Flow(w, None, lambda t, y, p: (p.mu + p.mu2) * y.noninfectious),
-            ef.Flow(u, None, lambda t, y, p: p.mu * y.recovered),
+            ef.Flow(None, x, "inflow"),
+            ef.Flow(x, y_, f"p*q1*{_INFECTION}", "fast_infectious"),
+            ef.Flow(x, w, f"p*(1 - q1)*{_INFECTION}", "fast_noninfectious"),
+            ef.Flow(x, z, f"(1 - p)*{_INFECTION}", "latent_infection"),
+            ef.Flow(z, y_, f"q3*{_REINFECTION} + q2*beta*latent"),
+            ef.Flow(z, w, f"(1 - q3)*{_REINFECTION} + (1 - q2)*beta*latent"),
+            ef.Flow(w, y_, "delta*noninfectious"),
+            ef.Flow(y_, u, "gamma0*infectious"),
+            ef.Flow(w, u, "delta0*noninfectious"),
+            ef.Flow(u, y_, "eps1*recovered"),
+            ef.Flow(u, w, "eps2*recovered"),
+            ef.Flow(x, None, "mu*uninfected"),
+            ef.Flow(y_, None, "(mu + mu1)*infectious"),
+            ef.Flow(z, None, "mu*latent"),
+            ef.Flow(w, None, "(mu + mu2)*noninfectious"),
+            ef.Flow(u, None, "mu*recovered"),
         ],
         infected=[y_, z, w, u],
         initial={x: 99, y_: 1},

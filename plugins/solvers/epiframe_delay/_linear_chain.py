@@ -121,6 +121,12 @@ class _View:
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self.__y
+
+    def __dir__(self) -> list[str]:
+        return dir(self.__y)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self.__y)
 

@@ -216,7 +216,8 @@ def _advance(
     breakpoints = pick(run.jumps, loop.pointers) + sums
     first = jnp.argmin(breakpoints)
     nearest = pick(breakpoints, first)
-    final = nearest >= end - run.blur
+    # What a lag brings at the very end may yet set off an event.
+    final = nearest > end + run.blur if run.triggers else nearest >= end - run.blur
     gap = jnp.where(final, end, nearest) - loop.t
     lands = gap <= h + 4 * run.blur
     step = step._replace(h=jnp.where(lands, _reading.with_value(gap, jnp.maximum(gap, 0.0)), h))
@@ -261,7 +262,7 @@ def _advance(
     quartic = run.equations.remembered(attempt.quartic)
     ring = _ring.append(step.ring, loop.t, jnp.maximum(step.h, run.blur), quartic, stored)
     passed = _breakpoints.passed(loop.pointers, breakpoints, first, t + run.blur, len(run.lags))
-    pointers = jnp.where(accepted & lands & (nearest < end - run.blur), passed, loop.pointers)
+    pointers = jnp.where(accepted & lands & (nearest <= end + run.blur), passed, loop.pointers)
     cursors = _ring.locate(loop.cursors, step.window, t + run.blur - run.lags)
     full = _ring.is_full(ring, cursors)
     if run.triggers:

@@ -135,7 +135,7 @@ def record(problem: ef.Problem, past: Past, ring: Ring, reach: float) -> dict[st
         states = _ring.interpolate(rows[step], np.maximum(t, start))
         old = t < start
         size = system.states.size
-        states[old] = np.r_[problem.y0[:size], problem.theta[system.events.held]]
+        states[old] = np.r_[problem.y0[:size], system.events.first_held(problem.theta)]
         if table is not None and past.sources is None:
             states[old, :size] = np.where(past.held, states[old, :size], _table.at(table, t[old]))
         runs = t, states, np.broadcast_to(problem.theta, (len(t), len(problem.theta)))

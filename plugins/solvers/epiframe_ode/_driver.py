@@ -29,8 +29,7 @@ _STIFF_STEPS_LEFT = 50_000
 _STRETCH = 1.01
 # An implicit step is interpolated to an event only within this share of either end.
 _NEAR_END = 1e-3
-# Stand-ins for a time that never comes and for the shortest step, safe from overflow and underflow.
-_NEVER = 1e300
+# The shortest step, safe from underflow.
 _SHORTEST_STEP = 1e-290
 # The first step, as a share of the state's own time scale, which is trusted down to a share of the
 # span; and otherwise as a share of the span.
@@ -162,7 +161,7 @@ class _Run:
         """`t`, kept on the step's own side of the jumps at its ends."""
         if not self.has_jumps:
             return t
-        earliest, latest = beside(s.window[0], 1), beside(jnp.minimum(s.window[1], _NEVER), -1)
+        earliest, latest = beside(s.window[0], 1), beside(jnp.minimum(s.window[1], self.end), -1)
         return jnp.where(t < earliest, earliest, jnp.where(t > latest, latest, t))
 
     def _step(self, s: _State, h: Array, atol: Array) -> tuple[Array, Array, Array, Array]:

@@ -149,3 +149,11 @@ def test_the_effective_number_of_a_delay_model():
     )
     with pytest.warns(ef.EpiframeWarning, match="other values of beta"):
         r0(model.with_params(beta=0.4), at=run)
+
+
+def test_a_season_that_begins_with_the_period():
+    flows = [ef.Flow("S", "I", "where(t % 365 < 100, beta, 0)*S*I/5e7"), ef.Flow("I", "S", "I")]
+    model = ef.Model(
+        "term", ["S", "I"], {"beta": 2}, flows=flows, infected=["I"], initial={"S": 5e7}
+    )
+    assert r0(model, period=365).reproduction_number == pytest.approx(200 / 365, rel=1e-9)

@@ -65,7 +65,7 @@ def _warn_of_other_values(model: ef.Model, fit: xr.Dataset, applied: list[str]) 
             theta[params.index(name)] = value
     for name in applied:
         theta[params.index(name)] = model.theta[params.index(name)]
-    differs = (theta != model.theta)[: params.size]  # schedules follow, with NaN for their dates
+    differs = (theta != model.theta)[: params.size] & ~model.system.derived  # Schedules follow.
     if changed := [params.names[k] for k in np.flatnonzero(differs)]:
         ef.warn(
             f"The fit was made with other values of {', '.join(changed)} than this model has. "

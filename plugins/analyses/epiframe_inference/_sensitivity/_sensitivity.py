@@ -113,6 +113,7 @@ def _names(model: ef.Model, ranges: Any) -> list[str]:
     """The inputs to vary, checked against the model."""
     params = model.system.params
     ruled = {params.names[k] for name in model.varying for k in params.index(name).flat}
+    ruled |= {n for n, derived in zip(params.names, model.system.derived, strict=True) if derived}
     if ranges is None:
         ranges = [name for name in params.names if name not in ruled]
     if isinstance(ranges, str) or not isinstance(ranges, Iterable):
