@@ -8,8 +8,10 @@ import xarray as xr
 
 from epiframe._analysis._analysis import Analysis, unwrap
 from epiframe._errors import InputError
+from epiframe._model._model import Model
 from epiframe._plugins import _registry
 from epiframe._results import _plotting as plotting
+from epiframe._results._diagram import diagram
 from epiframe._results._figures import any_result, simulation
 from epiframe._results._page import save_page
 from epiframe._results._schema import over_dims
@@ -18,7 +20,8 @@ from epiframe._results._schema import over_dims
 def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
     """The figure of a result, as a HoloViews object; with `path`, also saved as an HTML page.
 
-    In place of a result, `ds` may be a figure of your own to save.
+    In place of a result, `ds` may be a model, to draw its states and flows; or a figure of your
+    own to save.
     """
     hv = plotting._holoviews()
     if path is not None and not os.fspath(path).lower().endswith((".html", ".htm")):
@@ -26,11 +29,16 @@ def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
     if isinstance(ds, xr.Dataset):
         figure = _draw(ds)
         title = f"{ds.attrs.get('model', '')} {ds.attrs.get('analysis', '')}"
+    elif isinstance(ds, Model):
+        figure = diagram(ds)
+        title = ds.name
     elif isinstance(ds, hv.core.Dimensioned):
         figure = ds
         title = os.path.splitext(os.path.basename(path or ""))[0]
     else:
-        raise InputError(f"plot takes a Dataset or a HoloViews figure, not {type(ds).__name__}.")
+        raise InputError(
+            f"plot takes a Dataset, a Model or a HoloViews figure, not {type(ds).__name__}."
+        )
     if path is not None:
         save_page(figure, title.strip(), path)
     return figure

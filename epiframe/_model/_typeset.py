@@ -14,7 +14,7 @@ from epiframe._numerics._expression import (
     write,
 )
 
-_GREEK = """
+GREEK = """
     alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau
     upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega
 """.split()  # noqa: SIM905
@@ -55,7 +55,7 @@ def symbol(name: str) -> str:
     """A name, with Greek letters for their names, and what follows the first word as a subscript."""
     words = [word for word in re.split(r"[\W_]+|(?<=\D)(?=\d+$)", name) if word] or ["x"]
     first, *rest = (
-        rf"\{word} " if word in _GREEK else word if len(word) == 1 else rf"\mathrm{{{word}}}"
+        rf"\{word} " if word in GREEK else word if len(word) == 1 else rf"\mathrm{{{word}}}"
         for word in words
     )
     return f"{{{first.strip()}}}" + f"_{{{','.join(rest)}}}" * bool(rest)

@@ -10,6 +10,7 @@ changes, must agree to 1e-6 of its largest value. A model may also be refused, b
 
 import csv
 import gzip
+import re
 import sys
 import warnings
 from collections import Counter
@@ -55,10 +56,13 @@ def with_roadrunner(text, times, names):
 def against_roadrunner(path, end):
     """The largest error, in tolerances, and where it is."""
     model = ef.read_model(path)
-    times = np.linspace(0, end, 101)
-    run = ef.simulate(model, times)
     document = libsbml.readSBMLFromString(text := text_of(path))
     own = document.getModel()
+    # libroadrunner sees a trigger such as `time == 199` only if that is an output time.
+    triggers = [libsbml.formulaToL3String(e.getTrigger().getMath()) for e in own.getListOfEvents()]
+    instants = re.findall(r"time == ([\d.]+)", " ".join(triggers))
+    times = np.union1d(np.linspace(0, end, 101), np.array(instants, float))
+    run = ef.simulate(model, times)
     names = [x.getId() for x in (*own.getListOfSpecies(), *own.getListOfParameters())]
     wanted = with_roadrunner(text, times, names)
     got = np.column_stack([value(model, run, name) for name in names])

@@ -5,6 +5,7 @@ from typing import Any
 import epiframe as ef
 from epiframe_stability._basins import basins
 from epiframe_stability._equilibria import equilibria
+from epiframe_stability._formulas import formulas
 from epiframe_stability._linearise import linearise
 from epiframe_stability._lyapunov import lyapunov
 from epiframe_stability._period_map import PeriodMap
@@ -18,6 +19,7 @@ __all__ = [
     "SteadyStates",
     "basins",
     "equilibria",
+    "formulas",
     "linearise",
     "lyapunov",
     "phase_plane",
@@ -28,5 +30,5 @@ __all__ = [
 
 @ef.hookimpl
 def epiframe_analyses() -> dict[str, Any]:
-    analyses = equilibria, r0, threshold, basins, phase_plane, lyapunov
+    analyses = equilibria, r0, threshold, basins, phase_plane, lyapunov, formulas
     return {analysis.__name__: analysis for analysis in analyses}

@@ -219,3 +219,17 @@ def phase_plane(ds: xr.Dataset) -> Any:
         xlim=tuple((left, right) + margin * (right - left)),
         ylim=tuple((bottom, top) + margin * (top - bottom)),
     )
+
+
+def formulas(ds: xr.Dataset) -> Any:
+    """A table of R0, the rates and the disease-free state."""
+    states = named(ds, "state").values
+    rows = [("R0", named(ds, "reproduction_number").item())]
+    rows += zip((f"{state}'" for state in states), named(ds, "rate").values, strict=True)
+    rows += zip(
+        (f"{state}, disease-free" for state in states),
+        named(ds, "disease_free").values,
+        strict=True,
+    )
+    quantities, texts = zip(*rows, strict=True)
+    return plotting.table({"quantity": quantities, "formula": texts}, _title(ds, "formulas"))

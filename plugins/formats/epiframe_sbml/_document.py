@@ -32,11 +32,12 @@ def opened(path: Path) -> Any:
     if document.getLevel() == 1:
         unsupported("SBML Level 1")
     for error in map(document.getError, range(document.getNumErrors())):
-        fatal = error.isXML() or error.isFatal() or error.getErrorId() in _BROKEN
+        harmless = re.search(rf"[Pp]ackage '?({'|'.join(_HARMLESS)})", error.getMessage())
+        fatal = error.isXML() or error.isFatal() or (error.getErrorId() in _BROKEN and not harmless)
         if (
             fatal and error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
         ) or document.getModel() is None:
-            message = " ".join(error.getMessage().split())
+            message = " ".join(error.getMessage().rpartition("Reference:")[2].split())
             raise ef.InputError(f"It is not valid SBML, at line {error.getLine()}: {message:.300}")
     if document.getModel() is None:
         raise ef.InputError("It holds no model.")

@@ -14,6 +14,11 @@ from epiframe_sbml._symbols import Symbols
 # An output at an event's time holds the value after it. But `time > 10` is not yet true at 10, so
 # a strict comparison sees the time this little earlier: far more than rounding, and no tolerance.
 _EARLIER = "({0}*(1 - 1e-12) - 1e-200)"
+# The comparisons that change just after the time is reached, with that on the left and the right.
+_LATER = (
+    (libsbml.AST_RELATIONAL_GT, libsbml.AST_RELATIONAL_LEQ),
+    (libsbml.AST_RELATIONAL_LT, libsbml.AST_RELATIONAL_GEQ),
+)
 
 
 def events(symbols: Symbols) -> list[ef.Event]:
@@ -64,22 +69,29 @@ def events(symbols: Symbols) -> list[ef.Event]:
 
 
 def _strict(node: Any) -> Any:
-    """A copy of a trigger, in which the time has another name where it must be the greater."""
-    node = node.deepCopy()
-    waiting = [node]
-    while waiting:
-        part = waiting.pop()
-        kind = part.getType()
-        children = [part.getChild(k) for k in range(part.getNumChildren())]
-        late = (
-            (libsbml.AST_RELATIONAL_GT, libsbml.AST_RELATIONAL_LEQ),
-            (libsbml.AST_RELATIONAL_LT, libsbml.AST_RELATIONAL_GEQ),
-        )
-        for child, kinds in zip(children, late, strict=False):
-            if len(children) == 2 and kind in kinds and child.getType() == libsbml.AST_NAME_TIME:
-                child.setType(libsbml.AST_NAME)
-                child.setName("time.")
-        waiting += children
+    """A copy of a trigger, in which the time has another name where it must be the greater.
+
+    Where it must be equal, it is no less and, under that name, no greater.
+    """
+    kind = node.getType()
+    children = [_strict(node.getChild(k)) for k in range(node.getNumChildren())]
+    timed = [child.getType() == libsbml.AST_NAME_TIME for child in children]
+    if len(children) == 2 and any(timed) and kind == libsbml.AST_RELATIONAL_EQ:
+        both = (libsbml.AST_RELATIONAL_GEQ, libsbml.AST_RELATIONAL_LEQ)
+        parts = [_strict(_with(libsbml.ASTNode(own), children)) for own in both]
+        return _with(libsbml.ASTNode(libsbml.AST_LOGICAL_AND), parts)
+    for child, is_time, kinds in zip(children, timed, _LATER, strict=False):
+        if len(children) == 2 and is_time and kind in kinds:
+            child.setType(libsbml.AST_NAME)
+            child.setName("time.")
+    return _with(node.deepCopy(), children)
+
+
+def _with(node: Any, children: list[Any]) -> Any:
+    while node.getNumChildren():
+        node.removeChild(0)
+    for child in children:
+        node.addChild(child.deepCopy())
     return node
 
 
@@ -88,10 +100,7 @@ def _changes(symbols: Symbols, own: dict[str, Any], title: str) -> dict[str, str
     for id_, node in own.items():
         value = symbols.now(node)
         if id_ in symbols.amounts:
-            size = symbols.size_of(id_)
-            if own.keys() & {size, *symbols.reading(symbols.assigned.get(size))}:
-                unsupported(f"an event that sets both a concentration and its compartment, {title}")
-            value = product(value, symbols.symbol(size))
+            value = product(value, symbols.symbol(symbols.size_of(id_)))
         changes[symbols.amounts.get(id_, symbols.name(id_))] = value[0]
     for id_ in symbols.driven:
         size = symbols.size_of(id_)
