@@ -31,7 +31,7 @@ def document(model: Model) -> dict[str, Any]:
     found = _without_numbers(model)
     numbers = model.system.params.unpack(model.theta)
     params = {n: {"value": numbers[n].tolist()} | p for n, p in found["params"].items()}
-    found["params"] = {n: p["value"] if len(p) == 1 else p for n, p in params.items()}
+    found["params"] = _short(params)
     return found | {"initial": found.get("initial", plain(model.initial))}
 
 
@@ -94,6 +94,13 @@ def _table(declared: Any, **parts: Any) -> dict[str, Any]:
         if value is not None and not default:
             table[field.name] = plain(value)
     return table
+
+
+def _short(tables: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Tables of one key as their values: all or none, since TOML would put the others last."""
+    if any(len(table) > 1 for table in tables.values()):
+        return tables
+    return {name: value for name, table in tables.items() for value in table.values()}
 
 
 def _labels(declared: Any, field: Any, definition: Definition) -> dict[str, Any]:
@@ -187,7 +194,7 @@ def _functions(definition: Definition, system: System) -> dict[str, Any]:
         table = _table(
             output, **_labels(output, system.outputs[name], definition), function=function
         )
-        outputs[name] = table if len(table) > 1 else function
+        outputs[name] = table
     events = []
     for k, event in enumerate(definition.events):
         what = event_title(event, k)
@@ -207,7 +214,7 @@ def _functions(definition: Definition, system: System) -> dict[str, Any]:
             definition.new_infections, structure.new_infections, "new_infections"
         ),
         "delays": delays,
-        "outputs": outputs,
+        "outputs": _short(outputs),
         "events": events,
     }
 

@@ -1,7 +1,7 @@
 """Text as a function. It makes the same JAX calls as one written in Python, and so one program."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, reduce
 from typing import Any
 
@@ -113,15 +113,21 @@ class _Evaluation:
             return numbers[0] if len(numbers) == 1 else slice(*numbers)
         if node.kind == "call":
             self._check_function(node)
-        parts = [self.value(part) for part in node.parts]
+        if node.kind == "chain" and node.words[0] not in _COMPARISONS:
+            found = self.value(node.parts[0])
+            for sign, part in zip(node.words, node.parts[1:], strict=True):
+                found = self._checked(node, _operated, sign, found, self.value(part))
+            return found
+        return self._checked(node, _applied, node, [self.value(part) for part in node.parts])
+
+    def _checked(self, node: Node, apply: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            found = _applied(node, parts)
+            return apply(*arguments)
         except (TypeError, ValueError, IndexError, ArithmeticError) as error:
             reason = str(error).strip().partition("\n")[0].rstrip(".")
             if node.kind == "call" and "argument" in reason:
-                reason = f"{node.words[0]} does not take {len(parts)} arguments"
+                reason = f"{node.words[0]} does not take {len(node.parts)} arguments"
             raise fault(self._text, node.place, f"{reason:.200}.") from None
-        return found
 
     def _named(self, node: Node) -> Any:
         (name,) = node.words
@@ -172,13 +178,8 @@ def _applied(node: Node, parts: list[Any]) -> Any:
             return np.array(parts) if numbers else jnp.stack([real(part) for part in parts])
         case "index", _:
             return indexed(parts[0], parts[1:])
-        case _, signs if signs[0] in _COMPARISONS:
-            each = (_operated(sign, *parts[k : k + 2]) for k, sign in enumerate(signs))
-            return reduce(OPERATORS["and"], each)
-    found = parts[0]
-    for sign, part in zip(node.words, parts[1:], strict=True):
-        found = _operated(sign, found, part)
-    return found
+    each = (_operated(sign, *parts[k : k + 2]) for k, sign in enumerate(node.words))
+    return reduce(OPERATORS["and"], each)
 
 
 def _operated(sign: str, a: Any, b: Any) -> Any:

@@ -8,6 +8,7 @@ must have one on the axis. Where a long simulation comes to rest must be among t
 must be the radius of the matrix that the file's reactions give at the disease-free state.
 """
 
+import re
 import sys
 import time
 import warnings
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import roadrunner
+import sympy
 from compare_sbml import text_of
 
 import epiframe as ef
@@ -27,10 +29,12 @@ INFECTED = {
     294: "I1 I2 Iv2 J1 J2",
     546: "s2 s3",
     663: "y v",
+    686: "y0 y1 L v",
     687: "y_0 y_1 L_0 v_0",
     708: "I_a I_h",
     709: "I_a I_h",
     710: "U_E U_I V",
+    712: "P",
     713: "I V",
     715: "E I",
     717: "I_b I_a",
@@ -38,11 +42,13 @@ INFECTED = {
     846: "C V_C",
     848: "I V",
     851: "I",
-    872: "s3 s4",
+    872: "s2 s3 s12 s13 s14",
     874: "T_1 T_2 V",
     876: "I_Infected_CD4 V_Virus",
     882: "Zombie Removal",
     892: "I VI VNI",
+    924: "Pneumococci___P",
+    950: "A_h I_h E_v I_v",
     958: "Exposed Infectious Super_spreaders Hospitalised",
     962: "Unquarantined_Infected Quarantined_Infected",
     967: "L E V",
@@ -52,12 +58,22 @@ INFECTED = {
     984: "Exposed Infected",
     1045: "Infected",
 }
+# For those that have rate rules in place of reactions.
+NEW = {
+    686: {"y0": "beta*x*v", "L": "gamma*x*v"},
+    950: {
+        "A_h": "theta_h*lambda_h*S_h",
+        "I_h": "(1 - theta_h)*lambda_h*S_h",
+        "E_v": "lambda_v*S_v",
+    },
+}
 
 
 class Peer:
     """The file's equations, in the order of the model's states."""
 
-    def __init__(self, path, model):
+    def __init__(self, path, model, given):
+        self.given = given
         self.runner = runner = roadrunner.RoadRunner(text_of(path))
         self.model = model
         self.names = list(model.states)
@@ -107,17 +123,27 @@ class Peer:
 
     def reproduction_number(self, y, scale):
         infected = self.model.system.infected
+        gains, whole = (
+            self.slopes(f, y, scale)[infected][:, infected] for f in (self.new, self.rates)
+        )
+        return abs(np.linalg.eigvals(gains @ np.linalg.inv(gains - whole))).max()
+
+    def new(self, y):
+        self.put(y)
+        if self.given:
+            values = {
+                name: self.runner[name]
+                for name in re.findall(r"[A-Za-z]\w*", " ".join(self.given.values()))
+            }
+            return np.array(
+                [float(sympy.sympify(self.given.get(n, "0"), values)) for n in self.names]
+            )
+        infected = self.model.system.infected
         changes = self.runner.getFullStoichiometryMatrix()
         rows = {name: row for name, row in zip(changes.rownames, np.array(changes), strict=True)}
         changes = np.array([rows.get(name, 0 * changes[0]) for name in self.names])
         infects = (changes[~infected] < 0).any(axis=0) | ~(changes[infected] < 0).any(axis=0)
-
-        def new(y):
-            self.put(y)
-            return (changes.clip(0) * infects) @ self.runner.getReactionRates() / self.volumes
-
-        gains, whole = (self.slopes(f, y, scale)[infected][:, infected] for f in (new, self.rates))
-        return abs(np.linalg.eigvals(gains @ np.linalg.inv(gains - whole))).max()
+        return (changes.clip(0) * infects) @ self.runner.getReactionRates() / self.volumes
 
     def resting_place(self, scale):
         self.runner.resetAll()
@@ -130,6 +156,7 @@ class Peer:
             )
         except RuntimeError:
             return None
+        path = np.array(path)
         return (
             path[-1]
             if np.allclose(path[-1, self.read], path[-2, self.read], 1e-8, 1e-10 * scale[self.read])
@@ -151,7 +178,7 @@ def check_equilibria(model, peer, scale):
     rows = [found.isel(equilibrium=k) for k in range(found.sizes["equilibrium"])]
     faults = [fault for row in rows for fault in peer.faults(row, scale)]
     end = peer.resting_place(scale)
-    if end is not None and not (found.kind == "continuum").any():
+    if end is not None and not found.kind.str.contains("continuum|degenerate").any():
         table = np.column_stack([found[name].values for name in peer.names])
         if not np.isclose(table, end, 1e-5, 1e-8 * scale)[:, peer.read].all(axis=1).any():
             faults.append("the state in which a simulation ends is missing")
@@ -165,7 +192,7 @@ def check_continuation(model, peer, scale):
     free = [
         n for n, derived in zip(system.params.names, system.derived, strict=True) if not derived
     ]
-    volumes = {str(state.volume) for state in model.states.values()}
+    volumes = set(peer.runner.model.getCompartmentIds())
     usable = [n for n in free if n in peer.settable - volumes and model.params[n] > 0]
     param = next((n for n in usable if n in rate.names), usable[0])
     value = model.params[param]
@@ -190,7 +217,9 @@ def main(folder, *chosen):
         if chosen and not any(part in name for part in chosen):
             continue
         number = int(name[5:]) if name[5:].isdigit() else 0
-        model = ef.read_model(path, infected=INFECTED.get(number, "").split())
+        model = ef.read_model(
+            path, infected=INFECTED.get(number, "").split(), new_infections=NEW.get(number)
+        )
         if model.system.features:
             continue
         scale = model.system.structure.scales(model.theta[None], model.start()[None])[0]
@@ -199,7 +228,7 @@ def main(folder, *chosen):
             with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
                 warnings.simplefilter("always", ef.EpiframeWarning)
                 try:
-                    summary, faults = check(model, Peer(path, model), scale)
+                    summary, faults = check(model, Peer(path, model, NEW.get(number)), scale)
                     verdict = "WRONG" if faults else "holds"
                 except ef.EpiframeError as error:
                     summary, faults, verdict = str(error), [], "refused"

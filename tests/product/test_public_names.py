@@ -8,12 +8,13 @@ import pytest
 
 PUBLIC = {
     "epiframe": """
-        Analysis Batch ComputeError Delay EpiframeError EpiframeWarning Event Flow History
+        Analysis Batch ComputeError Delay EpiframeError EpiframeWarning Event Flow Format History
         InputError Model Output Param Problem Result Schedule Solution Solver State System
-        __version__ analyse hookimpl load model plot read_table sample save simulate sweep warn
+        __version__ analyse hookimpl load model plot read_model read_table sample save simulate sweep
+        warn write_model
     """,
     "epiframe.numerics": """
-        Expression GammaKernel Steady Switching Triggers beside chain_rates compile_loop cores
+        Expression GammaKernel Steady Switching Triggers as_function beside chain_rates compile_loop cores
         explicit_step factorised in_threads map_runs next_step_size read_bounds require_memory
         scatter secants solve_linear term_sizes unroll whole_number
     """,
@@ -24,7 +25,7 @@ PUBLIC = {
     "epiframe_inference": "fit fitted sensitivity",
     "epiframe_outbreak": "outbreak",
     "epiframe_stability": """
-        PeriodMap SteadyStates basins equilibria linearise lyapunov phase_plane r0 threshold
+        PeriodMap SteadyStates basins equilibria formulas linearise lyapunov phase_plane r0 threshold
     """,
     "epiframe_viability": "policy viability",
 }
