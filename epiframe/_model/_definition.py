@@ -315,7 +315,8 @@ def _flow(flow: Any) -> Flow:
                 f"but got {end!r:.80}."
             )
         if fine:
-            flow = replace(flow, **{part: dict(end) or None})
+            counts: Any = dict(end) or None
+            flow = replace(flow, **{part: counts})
     if not callable((flow := _callable(flow, "rate")).rate):
         raise InputError(
             f"The rate of {title(flow)} is {flow.rate!r:.80}, but must be a function of (t, y, p) "

@@ -199,7 +199,7 @@ def _require_small(parts: list[Any], spreads: bool, joins: bool) -> None:
     if joins:
         _require_size(sum(map(math.prod, shapes)))
     elif spreads and len(parts) == 2 and isinstance(parts[1], float | np.ndarray):
-        _require_size(np.prod(parts[1]))
+        _require_size(float(np.prod(parts[1])))
     elif len(set(map(len, shapes)) - {0}) == 1 and len(set(shapes) - {()}) > 1:
         _require_size(math.prod(np.max([shape for shape in shapes if shape], axis=0).tolist()))
 

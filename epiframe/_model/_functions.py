@@ -97,7 +97,8 @@ def _where(condition: Any, yes: Any, *rest: Any) -> Any:
         raise InputError(
             "`where` takes a condition, its value, any more such pairs, and the value otherwise."
         )
-    *pairs, found = condition, yes, *rest
+    pairs = [condition, yes, *rest]
+    found = pairs.pop()
     for holds, value in zip(pairs[-2::-2], pairs[::-2], strict=True):
         found = jnp.where(truth(holds), value, found)
     return found

@@ -95,8 +95,8 @@ class Model:
         for name, rule in self._rules.given.items():
             if isinstance(rule, Formula) and name in rule._names(layout):
                 raise InputError(
-                    f"The text of the parameter {name!r} reads {name!r} itself, which has no number "
-                    "yet. Declare that number, and give the text to with_params."
+                    f"The text of the parameter {name!r} reads {name!r} itself, which has no "
+                    "number yet. Declare that number, and give the text to with_params."
                 )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -286,7 +286,7 @@ class Model:
     def _description(self) -> Description:
         params = {n: f"{self.params[n]} = {text}" for n, text in self._rules.derived.items()}
         return Description(
-            self._definition, self.system, self.theta, self.initial, self.params | params
+            self._definition, self.system, self.theta, self.initial, {**self.params, **params}
         )
 
 

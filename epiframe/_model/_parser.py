@@ -179,7 +179,7 @@ class _Parser:
     def _slice(self) -> Node:
         """A whole number, or up to three with colons between them."""
         place = self.place
-        words = []
+        words: list[str] = []
         while not words or (len(words) < 3 and self._takes(":")):
             words.append("-" * self._takes("-"))
             if self.kind == "number" and self.word.isdigit() and len(self.word) < 10:

@@ -208,8 +208,8 @@ class Structure:
                 known[part] = inputs(next(layout for layout in layouts if name in layout), name)
         if (found := unrolled(expression, known)) is None:
             raise InputError(
-                f"{expression!s:.80} has a loop, a computed index or a rare function, and so cannot "
-                "be written out."
+                f"{expression!s:.80} has a loop, a computed index or a rare function, and so "
+                "cannot be written out."
             )
         return found
 

@@ -52,7 +52,7 @@ def typeset(structure: Structure) -> str:
 
 
 def symbol(name: str) -> str:
-    """A name, with Greek letters for their names, and what follows the first word as a subscript."""
+    """A name, with Greek letters for their names, and all but its first word as a subscript."""
     words = [word for word in re.split(r"[\W_]+|(?<=\D)(?=\d+$)", name) if word] or ["x"]
     first, *rest = (
         rf"\{word} " if word in GREEK else word if len(word) == 1 else rf"\mathrm{{{word}}}"

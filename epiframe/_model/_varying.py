@@ -151,7 +151,7 @@ class Rules:
         """What the traced equations depend on: equal structures need no new trace."""
         return [
             (name, table.shape, table.keys.names, table.names, rule.linear)
-            if (table := self._tables.get(name))
+            if isinstance(rule, Schedule) and (table := self._tables[name])
             else (name, rule if isinstance(rule, Formula) else id(rule))
             for name, rule in (self.given | self.derived).items()
         ]
@@ -248,7 +248,7 @@ def _sorted_out(
             f"The parameters {', '.join(error.args[1][1:])} read each other."
         ) from None
     given = {name: rule for name, rule in rules.items() if name not in read}
-    derived = {}
+    derived: dict[str, Any] = {}
     for name in order:
         varying = {layout.owner(name), *map(layout.owner, given)}
         constant = all(n in layout and n not in varying for n in read[name])

@@ -72,7 +72,7 @@ def first_root(margins: Margins, found: Survey, band: Array) -> tuple[Array, Arr
     """The share at which a margin first passes 0, which one it is, and the widest that it was."""
     shares, table, beyond, _, widest = found
     row = jnp.argmax(beyond.any(axis=1))
-    # Any other may turn out to be past 0 between the samples, as at a turning point that is watched.
+    # Any other may turn out to be past 0 between the samples, as at a watched turning point.
     zero = jnp.where(beyond[row] | (table[0] > band), jnp.minimum(table[0], 0), -band)
     inside = (shares < shares[row]) & ~(table < zero).any(axis=1)
 

@@ -1,4 +1,4 @@
-"""A model's flows as arrows. Equations that have no flows get them from the terms that they share."""
+"""A model's flows as arrows. Equations without flows get them from the terms that they share."""
 
 from typing import NamedTuple
 

@@ -117,7 +117,7 @@ class _Sheet:
         return np.array([self._rim(i, way, aside), self._rim(j, -way, aside)])
 
     def _stub(self, node: int, inwards: bool) -> np.ndarray:
-        """A short arrow to or from outside, on the side that is most clear. Births come from above."""
+        """A short arrow to or from outside, on the clearest side. Births come from above."""
         angles = np.radians(
             [90, 180, 135, 45, 225, 315, 270, 0]
             if inwards
@@ -141,14 +141,12 @@ class _Sheet:
         points = self._points() if self._lines else np.empty((0, 2))
         notes: list[str] = []
         for line, rate in zip(self._lines, rates, strict=True):
-            covered, text, box = (
-                (*self._best(line, rate, points),) if len(rate) <= _LONGEST_LABEL else (1, "", None)
-            )
-            if covered:
+            covered, text, box = self._best(line, rate, points)
+            if covered or len(rate) > _LONGEST_LABEL:
                 _, text, box = self._best(line, f"({len(notes) + 1})", points)
                 notes.append(f"{text}  {rate}")
             self._boxes.append(box)
-            self._texts.append((*(box[:2] + box[2:]) / 2, text))
+            self._texts.append(((box[0] + box[2]) / 2, (box[1] + box[3]) / 2, text))
         return notes
 
     def _best(self, line: np.ndarray, text: str, points: np.ndarray) -> tuple[int, str, Any]:
@@ -224,7 +222,13 @@ class _Sheet:
             "xlim": (low[0], high[0]),
             "ylim": (low[1], high[1]),
         }
-        bare = {"xaxis": None, "yaxis": None, "show_grid": False, "show_legend": False, "hooks": []}
+        bare: dict[str, Any] = {
+            "xaxis": None,
+            "yaxis": None,
+            "show_grid": False,
+            "show_legend": False,
+            "hooks": [],
+        }
         return plotting.style(
             hv.Overlay([layer for layer in layers if len(layer)]), title, **frame, **bare
         )

@@ -1,4 +1,4 @@
-"""Run `r0`, `equilibria` and `continuation` on each autonomous SBML file in a folder, and check them.
+"""Run `r0`, `equilibria` and `continuation` on the autonomous SBML files of a folder, with checks.
 
     python tests/benchmarks/analyse_sbml.py FOLDER [PART OF A NAME ...]
 
@@ -186,7 +186,7 @@ def check_equilibria(model, peer, scale):
 
 
 def check_continuation(model, peer, scale):
-    """In the first parameter that the first infected state's rate reads, from a fifth to five times."""
+    """In the first parameter of the first infected state's rate, from a fifth to five times."""
     system = model.system
     rate = system.structure.rates[peer.names[int(np.argmax(system.infected))]]
     free = [
@@ -194,6 +194,8 @@ def check_continuation(model, peer, scale):
     ]
     volumes = set(peer.runner.model.getCompartmentIds())
     usable = [n for n in free if n in peer.settable - volumes and model.params[n] > 0]
+    if not usable:
+        raise ef.InputError("The peer can set none of this file's parameters.")
     param = next((n for n in usable if n in rate.names), usable[0])
     value = model.params[param]
     found = ef.analyse("continuation", model, param=param, bounds=(value / 5, value * 5))
@@ -203,10 +205,8 @@ def check_continuation(model, peer, scale):
         peer.use(model.with_params(**{param: row[param].item()}))
         faults += peer.faults(row, scale)
     peer.use(model)
-    return (
-        f"{param}: {found.sizes['point']} points, {Counter(filter(None, found.bifurcation.values.tolist()))!s:.200}",
-        faults,
-    )
+    kinds = dict(Counter(filter(None, found.bifurcation.values.tolist())))
+    return f"{param}: {found.sizes['point']} points, {kinds}", faults
 
 
 def main(folder, *chosen):

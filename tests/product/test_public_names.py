@@ -10,13 +10,13 @@ PUBLIC = {
     "epiframe": """
         Analysis Batch ComputeError Delay EpiframeError EpiframeWarning Event Flow Format History
         InputError Model Output Param Problem Result Schedule Solution Solver State System
-        __version__ analyse hookimpl load model plot read_model read_table sample save simulate sweep
-        warn write_model
+        __version__ analyse hookimpl load model plot read_model read_table sample save simulate
+        sweep warn write_model
     """,
     "epiframe.numerics": """
-        Expression GammaKernel Steady Switching Triggers as_function beside chain_rates compile_loop cores
-        explicit_step factorised in_threads map_runs next_step_size read_bounds require_memory
-        scatter secants solve_linear term_sizes unroll whole_number
+        Expression GammaKernel Steady Switching Triggers as_function beside chain_rates
+        compile_loop cores explicit_step factorised in_threads map_runs next_step_size read_bounds
+        require_memory scatter secants solve_linear term_sizes unroll whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",
@@ -25,7 +25,8 @@ PUBLIC = {
     "epiframe_inference": "fit fitted sensitivity",
     "epiframe_outbreak": "outbreak",
     "epiframe_stability": """
-        PeriodMap SteadyStates basins equilibria formulas linearise lyapunov phase_plane r0 threshold
+        PeriodMap SteadyStates basins equilibria formulas linearise lyapunov phase_plane r0
+        threshold
     """,
     "epiframe_viability": "policy viability",
 }

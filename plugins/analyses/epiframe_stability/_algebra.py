@@ -232,7 +232,7 @@ class Algebra:
         )
         start = start if job["at"] is None else sp.Matrix([exact(x) for x in job["at"]])
         totals = [
-            sum(exact(w) * (s - x) for w, s, x in zip(row, self.states, start, strict=True))
+            sp.Add(*(exact(w) * (s - x) for w, s, x in zip(row, self.states, start, strict=True)))
             for row in job["weights"]
         ]
         totals = [total.xreplace(none | fixed) for total in totals]
@@ -358,9 +358,9 @@ class Algebra:
                 fault = str(error) or fault
                 continue
             state = found
-            note = (
-                f"The disease-free state, and so R0, hold while these are 0: {', '.join(map(str, fixed))}."
-                * bool(fixed)
+            listed = ", ".join(map(str, fixed))
+            note = f"The disease-free state, and so R0, hold while these are 0: {listed}." * bool(
+                fixed
             )
             self.report("disease_free", [state[s] for s in self.states], self.points)
             break

@@ -133,8 +133,8 @@ def _job(model: ef.Model, at: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     ]
     if (roots := unroll(everything, len(names), _MOST_OPERATIONS)) is None:
         raise ef.InputError(
-            "formulas cannot write this model out: it has a Schedule, a loop, a computed index or a "
-            f"rare function, or more than {_MOST_OPERATIONS:,} operations."
+            "formulas cannot write this model out: it has a Schedule, a loop, a computed index or "
+            f"a rare function, or more than {_MOST_OPERATIONS:,} operations."
         )
     point = np.pi / 7, y, theta[0], delayed
     rates, jacobian = np.asarray(system.rhs(*point)), np.asarray(jax.jacfwd(system.rhs, 1)(*point))

@@ -126,9 +126,8 @@ class Math:
                 "the function " + ("delay" if kind == sbml.AST_FUNCTION_DELAY else "rateOf")
             )
         if kind != sbml.AST_FUNCTION and not node.hasCorrectNumberArguments():
-            raise ef.InputError(
-                f"Its maths gives {node.getName() or node.getCharacter()} the wrong number of arguments."
-            )
+            name = node.getName() or node.getCharacter()
+            raise ef.InputError(f"Its maths gives {name} the wrong number of arguments.")
         parts = [self._text(child, own) for child in _operands(node)]
         found = (
             self._called(node.getName(), parts)

@@ -1,4 +1,4 @@
-"""A model as SBML Level 3: a species for each element of each state, and a reaction for each flow's."""
+"""A model as SBML Level 3: each element of a state is a species, and each of a flow a reaction."""
 
 import re
 import unicodedata
@@ -87,7 +87,7 @@ class _Writer:
     def parameters(self) -> None:
         system = self._system
         params = system.params
-        rules = {}
+        rules: dict[str, Any] = {}
         for name, expression in self._structure.parameters.items():
             ids = self._elements(params, name)
             rules |= dict(zip(ids, self._nodes(expression, len(ids), False), strict=True))
@@ -278,7 +278,8 @@ class _Writer:
             for k in earlier
         ):
             ef.warn(
-                "SBML does not say in which order events at one time fire, and these set the same thing."
+                "SBML does not say in which order events at one time fire, and these set the "
+                "same thing."
             )
 
     def _event(

@@ -19,7 +19,8 @@ def read(model, text):
         ("carriers", "R0"),
         (
             "ross",
-            "biting*sqrt(beta_hv*beta_vh*mosquito_count/(recovery*residents*(insecticide + mosquito_death)))*(1 - efficacy*repellent)",
+            "biting*sqrt(beta_hv*beta_vh*mosquito_count"
+            "/(recovery*residents*(insecticide + mosquito_death)))*(1 - efficacy*repellent)",
         ),
     ],
 )
