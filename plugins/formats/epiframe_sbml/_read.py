@@ -76,8 +76,8 @@ def _flows(symbols: Symbols, id_: str) -> Iterator[ef.Flow]:
                     number(count) if isinstance(count, float) else count, symbols.symbol(factor)
                 )
             if not isinstance(count, float):
-                source, target = (None, name) if side else (name, None)
-                others.append(ef.Flow(source, target, product(count, rate)[0]))
+                before, after = (None, name) if side else (name, None)
+                others.append(ef.Flow(before, after, product(count, rate)[0]))
             elif count:
                 ends[side ^ (count < 0)][name] += abs(count)  # type: ignore[assignment]
     source, target = (
