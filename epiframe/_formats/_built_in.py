@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiframe._errors import InputError
+from epiframe._errors import InputError, warn
 from epiframe._formats._tables import arguments
 from epiframe._model._document import document
 from epiframe._model._model import Model
@@ -65,6 +65,13 @@ def of_result(ds: xr.Dataset) -> dict[str, Any]:
     model = Model(**given).with_params(**varying)
     if not all(np.allclose(x, start[n], _SAME_START, 0) for n, x in model.initial.items()):
         model = Model(**given | {"initial": start}).with_params(**varying)
+    varied = json.loads(ds.attrs.get("over", "[]"))
+    ds = ds.squeeze([dim for dim in varied if ds.sizes.get(dim) == 1])
+    if dropped := [dim for dim in varied if dim not in ds.dims and dim not in ds.coords]:
+        warn(
+            f"This result was varied over {', '.join(dropped)}, and no longer says which value it "
+            "has. The model has the one from before `over=`. Select without drop=True."
+        )
     chosen = {
         str(name): ds.coords.get(f"{name}_values", ds[name]).values
         for name in ds.coords

@@ -21,6 +21,11 @@ def arguments(found: Mapping[str, Any]) -> dict[str, Any]:
     known = [*inspect.signature(Model).parameters, "varying"]
     for key in found.keys() - known:
         raise InputError.unknown("key", key, known)
+    for table in ("params", "outputs", "initial", "rhs"):
+        for key in ("infected", "new_infections", "states"):
+            names = found[table].get(key) if isinstance(found.get(table), dict) else None
+            if isinstance(names, list) and all(isinstance(name, str) for name in names):
+                raise InputError(f"`{key}` is under [{table}]. Move it above the first table.")
     for key, kind in (("states", State), ("delays", Delay), ("outputs", Output)):
         if isinstance(found.get(key), dict):
             found[key] = {n: _declared(kind, x, f"{key}.{n}") for n, x in found[key].items()}
@@ -47,10 +52,17 @@ def _declared(kind: Any, table: Any, where: str) -> Any:
     needed = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
     if missing := [n for n in needed if n not in table and not (kind is Flow and n != "rate")]:
         raise InputError(f"{where} has no `{missing[0]}`.")
+    _flag(table, "at_start", where)
     try:
         return kind(**dict.fromkeys(needed) | table)
     except InputError as error:
         raise InputError(f"In {where}: {error}") from None
+
+
+def _flag(table: Mapping[str, Any], key: str, where: str) -> bool:
+    if (value := table.get(key, False)) not in (True, False):
+        raise InputError(f"`{key}` of {where} is true or false, with no quotes; got {value!r:.80}.")
+    return bool(value)
 
 
 def _param(given: Any, where: str, may_have_labels: bool) -> Any:
@@ -66,7 +78,8 @@ def _param(given: Any, where: str, may_have_labels: bool) -> Any:
             )
         if len(dict(steps)) < len(steps):
             raise InputError(f"The schedule of {where} gives one time twice.")
-        schedule = Schedule(dict(steps), bool(given.pop("linear", False)))
+        schedule = Schedule(dict(steps), _flag(given, "linear", where))
+        given.pop("linear", None)
         if not given:
             return schedule
         given["value"] = schedule

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from epiframe._model._layout import Layout
@@ -45,8 +46,18 @@ class Batch:
         """The parameter vector of each run."""
         theta = self._fill(self.model.system.params, self.model.theta)
         if self.sizes:
+            self._check_derived(theta)
             check_times(self.model.system, theta)
         return theta
+
+    def _check_derived(self, theta: np.ndarray) -> None:
+        params = self.model.system.params
+        rules = self.model._rules
+        bounded = np.isfinite(params.lower) | np.isfinite(params.upper)
+        if names := [name for name in rules.derived if bounded[params.index(name)].any()]:
+            values = jax.vmap(partial(rules.constants, first=True))(theta)
+            for name in names:
+                params.check(name, np.asarray(values[name]), (self.size,))
 
     @cached_property
     def y0(self) -> np.ndarray:

@@ -129,7 +129,15 @@ class Equations:
 
     def _volume(self, name: str, p: Any) -> jax.Array | None:
         volume = self.definition.states[name].volume
-        return None if volume is None else _of_params(f"the volume of {name!r}", volume, p, ())
+        if volume is None:
+            return None
+        return _of_params(f"the volume of {name!r}", volume, self._constant(p), ())
+
+    def _constant(self, values: Any) -> Namespace:
+        """The parameters that stay as they are throughout a run."""
+        moving = self.rules.moving
+        constant = {name: values[name] for name in self.definition.params if name not in moving}
+        return Namespace("constant parameter" if moving else "parameter", constant, self.params)
 
     def names(self, *flat: Any) -> tuple[jax.Array, tuple[dict[str, Any], ...]]:
         """Nothing, made of what each name stands for in the other methods.
@@ -140,7 +148,10 @@ class Equations:
         values = {f.name: y[f.name] for f in (*self.states, *self.delays)}
         values |= {f.name: p[f.name] for f in self.params}
         volumes = {name: self._volume(name, p) for name in self.definition.states}
-        first = {name: formula(p) + jnp.zeros(()) for name, formula in self.rules.derived.items()}
+        first = {
+            name: formula(p) + jnp.zeros(()) if name in self.definition.held else p[name]
+            for name, formula in self.rules.derived.items()
+        }
         return jnp.zeros(0), (values, self.params.unpack(flat[2]), first, volumes)
 
     def _by_state(self, what: str, function: Rate, scope: tuple[Any, ...]) -> dict[str, Any]:
@@ -272,8 +283,7 @@ class Equations:
         return _join(values), values
 
     def lags(self, theta: Any) -> tuple[tuple[jax.Array, jax.Array], Any]:
-        constant = {n: v for n, v in self.rules.constants(theta).items() if n not in self._varying}
-        p = Namespace("constant parameter" if self._varying else "parameter", constant, self.params)
+        p = self._constant(self.rules.constants(theta))
         means = []
         decays = []
         for name, delay in self.definition.delays.items():

@@ -101,6 +101,8 @@ class _Exact(Style):
             return "number", ()
         if part._call and _CALLS.get(part._call[0]) == len(part._call[1]):
             return part._call
+        if part.operation == "concatenate":
+            return part.operation, tuple(x for x in part.operands if 0 not in x.shape)
         return part.operation, part.operands
 
     def infix(self, operation: str, left: Text, right: Text) -> Text:
@@ -175,7 +177,10 @@ class _Exact(Style):
                 spans = zip(options["start_indices"], options["limit_indices"], steps, strict=True)
                 index = ", ".join(f"{a}:{b}" + f":{c}" * (c > 1) for a, b, c in spans)
                 return f"{self.bound(operands[0], ATOM)}[{index}]", ATOM
-            case "squeeze" | "reshape" if operation == "squeeze" or options["dimensions"] is None:
+            case "reshape" if options["dimensions"] is not None:
+                turned = _called("transpose", operands[0], options["dimensions"])
+                return _called("reshape", turned, part.shape)
+            case "squeeze" | "reshape":
                 return _reshaped(operands[0], part.operands[0].shape, part.shape)
             case "broadcast_in_dim":
                 own = dict(
@@ -192,6 +197,10 @@ class _Exact(Style):
                 return f"[{', '.join(text for text, _ in operands)}]", ATOM
             case "cumsum" if not options["reverse"]:
                 return _called("cumsum", operands[0], options["axis"])
+            case "cumsum":
+                back = f"[{':, ' * options['axis']}::-1]"
+                turned = self.bound(operands[0], ATOM) + back, ATOM
+                return _called("cumsum", turned, options["axis"])[0] + back, ATOM
             case "dot_general":
                 return self._product(part, operands)
         return self._moved(part, operands)

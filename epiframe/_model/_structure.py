@@ -315,10 +315,11 @@ class Structure:
 
     def _closed_groups(self) -> np.ndarray:
         """Marks each group of states that flows join, and whose sum no flow changes."""
+        from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
         changes: Any = self.stoichiometry
         groups = connected_components(abs(changes) @ abs(changes).T, directed=False)[1]
-        members = groups == np.unique(groups)[:, None]
-        closed = ~(members.astype(float) @ changes).any(axis=1)
-        return members[closed & (not self.volumes)]
+        joins = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+        closed = np.flatnonzero(abs(joins @ changes).sum(axis=1) == 0)
+        return groups == closed[: 0 if self.volumes else None, None]

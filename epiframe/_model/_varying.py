@@ -54,6 +54,7 @@ class Rules:
         given: Those rules.
         derived: The text of each parameter that only follows constant ones, after those it reads.
             Of one that events set, it gives the first value.
+        moving: The parameters that change in a run: by a rule, by events, or by following those.
         clocks: For each event that has times: those of `at`, and its period if it has one.
         size: That of the parameter vector. With events, its last element is 1 in a run that goes
             on from another, and so does not fire them at its start.
@@ -63,6 +64,10 @@ class Rules:
         self.layout = layout = definition.param_layout
         self._held = definition.held
         self.given, self.derived = _sorted_out(definition, rules)
+        self.moving = {*map(layout.owner, self.given), *definition.held}
+        for name, formula in self.derived.items():
+            if self.moving & set(map(layout.owner, formula._names(layout))):
+                self.moving.add(name)
         rules = self.given
         self._tables: dict[str, _Table] = {}
         self._feedback: set[str] = set()

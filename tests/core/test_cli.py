@@ -57,7 +57,7 @@ def test_analyse_takes_options_on_either_side_of_flags(run):
     [
         ("describe sirr", "Did you mean 'sir'"),
         ("simulate sir --set beta", "NAME=VALUE"),
-        ("simulate sir --set beta=__import__('os').getpid()", "real numbers"),
+        ("simulate sir --set beta=__import__('os').getpid()", "Expected a value"),
         ("simulate sir -o .", "Cannot write"),
         ("analyse equilibria sir within={I:1}", "Quote the words"),
         ("plot missing.nc", "no file"),

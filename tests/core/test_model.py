@@ -59,7 +59,7 @@ def mixing():
         ({"flows": None, "rhs": lambda t, y, p: {"x": 0}}, "no rate for z"),
         ({"flows": None, "rhs": lambda t, y, p: [0, 0]}, "mapping from state to rate"),
         ({"params": {"k": math.nan}}, "'k' must be finite.*NaN"),
-        ({"params": {"k": "fast"}}, "real numbers"),
+        ({"params": {"k": "fast"}}, "Unknown name 'fast'"),
         ({"params": {"k": 1, "x": 1}}, "'x' is used for a state and for a parameter"),
         ({"initial": {"x": -1}}, r"-1, outside its bounds \[0, inf\]"),
         ({"initial": {"x": [1, 2]}}, "one number"),

@@ -187,3 +187,42 @@ def test_a_diagram_of_a_dozen_states_covers_nothing(tmp_path, open_page):
     for a, b in itertools.combinations([*boxes.array()[:, :4], *texts], 2):
         assert a[2] < b[0] or b[2] < a[0] or a[3] < b[1] or b[3] < a[1]
     assert open_page(tmp_path / "m.html").problems == []
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda c: jax.lax.cumsum(c, axis=1, reverse=True),
+        lambda c: jax.lax.cumsum(c, axis=0, reverse=True),
+        lambda c: c.ravel(order="F").reshape(2, 2),
+    ],
+)
+def test_the_options_of_an_operation_are_written(function, tmp_path):
+    model = ef.Model(
+        "m",
+        ["x"],
+        {"C": [[1, 2], [3, 5]]},
+        rhs=lambda t, y, p: {"x": function(p.C)[0] @ jnp.array([1, 10]) * y.x},
+    )
+    np.testing.assert_allclose(values(written(model, tmp_path)), values(model))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('params = {b = {schedule = [[0, 1], [4, 2]], linear = "false"}}', "true or false"),
+        ('events = [{changes = {I = 0}, when = "I > 0", at_start = "false"}]', "true or false"),
+        ('[params]\nb = 1\ninfected = ["I"]', "under .params."),
+    ],
+)
+def test_slips_that_toml_allows_are_refused(text, message, tmp_path):
+    (tmp_path / "m.toml").write_text(f'states = ["I"]\nrhs = {{I = "-I"}}\n{text}')
+    with pytest.raises(ef.InputError, match=message):
+        ef.read_model(tmp_path / "m.toml")
+
+
+def test_a_batch_cut_to_one_run_gives_its_model_or_warns():
+    runs = ef.simulate(ef.model("sir"), [0, 5], over={"beta": [0.3, 0.9]})
+    assert ef.read_model(runs.isel(beta=[1])).params["beta"] == 0.9
+    with pytest.warns(ef.EpiframeWarning, match="drop=True"):
+        ef.read_model(runs.isel(beta=1, drop=True))

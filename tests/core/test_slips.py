@@ -19,7 +19,7 @@ def unpacking(t, y, p):
         (lambda t, y, p: sum(y), "cannot be unpacked or summed"),
         (lambda y, t, p: p.k * y.x, r"\(t, y, p\), in that order"),
         (0.2, "must be a function"),
-        ("k", "must be a function"),
+        ("k*", "where a value should follow"),
     ],
 )
 def test_rates(rate, message):
@@ -51,4 +51,7 @@ def test_a_range_without_a_count(capsys):
 
 def test_an_analysis_describes_its_options(capsys):
     assert main(["describe", "threshold"]) == 0
-    assert "threshold(model, param, bounds, at=None, over=None)" in capsys.readouterr().out
+    assert (
+        "threshold(model, param, bounds, at=None, period=None, over=None)"
+        in capsys.readouterr().out
+    )

@@ -178,3 +178,38 @@ def test_a_model_is_typeset():
     latex = sir("beta*S*I/(1 + I^2)")._repr_latex_()
     assert r"\frac{d{S}}{dt} &= -\frac{{\beta} \, {S} \, {I}}{1 + {{I}}^{2}}" in latex
     assert r"\frac{d{I}}{dt}" in sir()._repr_html_()
+
+
+def derived(**more):
+    params = {"k": ef.Param("2*c", bounds=(0, 1)), "c": 0.1}
+    given = {"states": ["x"], "params": params, "flows": [ef.Flow("x", None, "k*x")]}
+    return ef.Model("m", **given | more)
+
+
+@pytest.mark.parametrize("rule", ["k*(1 + t)", lambda t, y, p: p.k * y.x])
+def test_a_rule_cannot_cut_a_derived_parameter_off_from_its_text(rule):
+    with pytest.raises(ef.InputError, match=r"Put \(2\*c\) in its place"):
+        derived().with_params(k=rule)
+    assert "k" in derived().with_params(k="2*c*(1 + t)").varying
+
+
+def test_a_derived_parameter_keeps_its_bounds_in_a_batch():
+    with pytest.raises(ef.InputError, match="'k' is 4, outside its bounds"):
+        ef.simulate(derived(), [0, 1], over={"c": [0.1, 2]})
+
+
+@pytest.mark.parametrize(
+    "part", [{"delays": {"d": ef.Delay("x", "k")}}, {"states": {"x": ef.State(volume="k")}}]
+)
+def test_a_lag_or_a_volume_cannot_follow_what_changes(part):
+    model = derived(**part)
+    with pytest.raises(ef.InputError, match="cannot vary in time"):
+        derived(**part, events=[ef.Event({"c": 0.2}, at=1)])
+    with pytest.raises(ef.InputError, match="cannot vary in time"):
+        model.with_params(c="0.1 + t")
+
+
+def test_a_slip_in_text_names_no_file():
+    with pytest.raises(ef.InputError) as caught:
+        derived(flows=[ef.Flow("x", None, "2x")])
+    assert ".py" not in str(caught.value)

@@ -208,3 +208,48 @@ def test_nothing_outside_the_file_is_followed(tmp_path):
         path.write_text(text)
         with pytest.raises(ef.InputError, match=message):
             ef.read_model(path)
+
+
+@pytest.mark.parametrize("how", ["one factor", "a factor each", "counts"])
+def test_counts_that_are_formulas_leave_infections_what_they_are(how, tmp_path):
+    flows = [ef.Flow("S", "E", "b*S*I"), ef.Flow("E", "I", "E", "onset"), ef.Flow("I", None, "g*I")]
+    params = {"b": 0.5, "g": 0.2, "f": 2, "h": 3}
+    plain = ef.Model("m", list("SEI"), params, flows=flows, initial={"S": 1, "I": 1e-9})
+    ef.write_model(plain, path := tmp_path / "m.xml")
+    document = libsbml.readSBML(str(path))
+    made = document.getModel()
+    if how == "counts":
+        onset = made.getReaction("onset")
+        for reference, name in (onset.getReactant(0), "f"), (onset.getProduct(0), "h"):
+            reference.setId(f"count_{name}")
+            add(made, "InitialAssignment", name, symbol=f"count_{name}")
+    else:
+        made.setConversionFactor("f")
+        if how == "a factor each":
+            made.getSpecies("E").setConversionFactor("h")
+    libsbml.writeSBMLToFile(document, str(path))
+    model = ef.read_model(path, infected=["E", "I"])
+    assert_same(model, ef.simulate(model, [0, 5, 20]), path)
+    found = ef.analyse("r0", model).reproduction_number
+    np.testing.assert_allclose(found, 2.5 * (1.5 if how == "counts" else 1), 1e-6)
+
+
+@pytest.mark.parametrize("events", [[], [ef.Event({"c": 0.3}, at=1)]])
+def test_derived_parameters_are_written_as_their_text(events, tmp_path):
+    params = {"k": "2*c", "same": "2*c", "alias": "k", "c": 0.1}
+    rhs = {"x": "-alias*x", "z": "same*cbrt(-8*x)"}
+    model = ef.Model("m", ["x", "z"], params, rhs=rhs, initial={"x": 1, "z": 9}, events=events)
+    ef.write_model(model, path := tmp_path / "m.xml")
+    assert_same(model, ef.simulate(model, [0, 2, 3]), path)
+    assert events or ef.read_model(path).with_params(c=0.5).params["alias"] == 1
+
+
+def test_only_events_whose_order_matters_warn(tmp_path):
+    def write(time):
+        events = [ef.Event({"A": 5}, at=1), ef.Event({"B": "A"}, at=time)]
+        model = ef.Model("m", ["A", "B"], rhs={"A": "0", "B": "0"}, events=events)
+        ef.write_model(model, tmp_path / "m.xml")
+
+    write(2)
+    with pytest.warns(ef.EpiframeWarning, match="in which order"):
+        write(1)

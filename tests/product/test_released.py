@@ -79,6 +79,9 @@ def test_released_calls_bind_as_they_did(released):
         if old is None:
             continue
         new = current[name]
+        # An argument that had to be given may gain a default.
+        needed = {argument for argument, _, default in old if default is None}
+        new = [[n, kind, None if n in needed else default] for n, kind, default in new]
         placed = [argument for argument in old if argument[1].startswith("POSITIONAL")]
         assert new[: len(placed)] == placed, name
         assert [argument for argument in old if argument not in new] == [], name

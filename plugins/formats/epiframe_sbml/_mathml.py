@@ -1,5 +1,6 @@
 """Expressions of single numbers, as libsbml's trees."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -52,11 +53,14 @@ _COMPARISONS = {
 }
 # A tree repeats what an expression shares, and so may be far larger.
 _MOST_NODES = 2_000_000
+# The largest float would be rounded up, to the 15 digits that libsbml writes.
+_LARGEST = 1.79769313486231e308
 
 
 def constant(value: float) -> Any:
     node = sbml.ASTNode(sbml.AST_REAL)
-    node.setValue(float(value))
+    value = float(value)
+    node.setValue(max(-_LARGEST, min(value, _LARGEST)) if math.isfinite(value) else value)
     return node
 
 
@@ -128,7 +132,12 @@ class MathML:
             case "sqrt":
                 return applied("pow", x[0], constant(0.5))
             case "cbrt":
-                return applied("pow", x[0], applied("div", constant(1), constant(3)))
+                root = applied(
+                    "pow", applied("abs", x[0]), applied("div", constant(1), constant(3))
+                )
+                return applied(
+                    "piecewise", applied("sub", root), applied("lt", x[0], constant(0)), root
+                )
             case "expm1":  # As 2·e^(x/2)·sinh(x/2) it would overflow, and as e^x - 1 lose digits.
                 return applied(
                     "mul",

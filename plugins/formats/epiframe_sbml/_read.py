@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -53,40 +53,63 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def _flows(symbols: Symbols, id_: str) -> Iterator[ef.Flow]:
-    """The reaction, and a flow of its own for each species whose count is no plain number."""
-    reaction = symbols.reactions[id_]
+    """The reaction, and flows that make up for the counts that are no plain numbers."""
     rate = symbols.rate(id_)
-    ends: tuple[Counter[str], ...] = Counter(), Counter()
-    others = []
-    for side, references in enumerate(
-        (reaction.getListOfReactants(), reaction.getListOfProducts())
-    ):
-        for reference in references:
-            if (species := reference.getSpecies()) not in symbols.species:
-                raise ef.InputError(f"The reaction {id_!r} names {species!r}, which is no species.")
-            if not symbols.reacts(species):
-                continue
-            name = symbols.amounts.get(species, symbols.name(species))
-            count = _count(symbols, reference)
-            if (
-                factor := symbols.species[species].getConversionFactor()
-                or symbols.model.getConversionFactor()
-            ):
-                count = product(
-                    number(count) if isinstance(count, float) else count, symbols.symbol(factor)
-                )
-            if not isinstance(count, float):
-                before, after = (None, name) if side else (name, None)
-                others.append(ef.Flow(before, after, product(count, rate)[0]))
-            elif count:
-                ends[side ^ (count < 0)][name] += abs(count)  # type: ignore[assignment]
-    source, target = (
-        next(iter(end)) if list(end.values()) == [1] else dict(end) or None for end in ends
-    )
+    ends, texts, factor = _ends(symbols, id_)
+    rate = product(symbols.symbol(factor), rate) if factor else rate
+    for name, parts in texts.items():
+        parts += [(side, number(end.pop(name))) for side, end in enumerate(ends) if name in end]
+    gains = {name for name, parts in texts.items() if any(side for side, _ in parts)}
+    ends[0].update(dict.fromkeys((name for name in texts if name not in gains), 1))
+    source, target = map(_end, ends)
     if source == target:
         source = target = None
     yield ef.Flow(source, target, rate[0], symbols.name(id_))
-    yield from others
+    used = _end(dict.fromkeys(ends[0] - ends[1], 1))
+    for name, parts in texts.items():
+        net = " ".join(f"{'-+'[side]} ({count[0]})" for side, count in parts).removeprefix("+ ")
+        if name not in gains:
+            yield ef.Flow(name, None, f"-({net} + 1)*({rate[0]})")
+            continue
+        # What a gain uses up says whether it is new infection. So it takes that, and gives it back.
+        yield ef.Flow(used, name, f"({net})*({rate[0]})", symbols.fresh(f"{id_}_{name}"))
+        if used:
+            yield ef.Flow(used, None, f"-({net})*({rate[0]})")
+
+
+def _end(counts: Mapping[str, float]) -> Any:
+    return next(iter(counts)) if list(counts.values()) == [1] else dict(counts) or None
+
+
+def _ends(symbols: Symbols, id_: str) -> tuple[Any, dict[str, list[tuple[int, Text]]], str]:
+    """The plain counts on each side, the others with their sides, and any factor that all share."""
+    reaction = symbols.reactions[id_]
+    references = []
+    for side, listed in enumerate((reaction.getListOfReactants(), reaction.getListOfProducts())):
+        for reference in listed:
+            if (species := reference.getSpecies()) not in symbols.species:
+                raise ef.InputError(f"The reaction {id_!r} names {species!r}, which is no species.")
+            if symbols.reacts(species):
+                factor = symbols.species[species].getConversionFactor()
+                name = symbols.amounts.get(species, symbols.name(species))
+                count = _count(symbols, reference)
+                references.append(
+                    (side, name, count, factor or symbols.model.getConversionFactor())
+                )
+    factors = {factor for *_, factor in references}
+    shared = factors.pop() if len(factors) == 1 else ""
+    ends: tuple[Any, Any] = Counter(), Counter()
+    texts: dict[str, list[tuple[int, Text]]] = {}
+    for side, name, count, factor in references:
+        if factor != shared:
+            count = product(
+                number(count) if isinstance(count, float) else count, symbols.symbol(factor)
+            )
+        if not isinstance(count, float):
+            texts.setdefault(name, []).append((side, count))
+        elif count:
+            ends[side ^ (count < 0)][name] += abs(count)
+    return ends, texts, shared
 
 
 def _count(symbols: Symbols, reference: Any) -> float | Text:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from contextlib import suppress
+from itertools import combinations
 from typing import Any
 
 import libsbml as sbml
@@ -22,6 +23,7 @@ def write(model: ef.Model) -> str:
     writer.equations()
     for number, event in enumerate(model.arguments["events"]):
         writer.event(number, event)
+    writer.check_order()
     return str(sbml.writeSBMLToString(writer.document))
 
 
@@ -250,7 +252,6 @@ class _Writer:
         reaction.createKineticLaw().setMath(rate)
 
     def event(self, number: int, event: ef.Event) -> None:
-        system = self._system
         name = event.name or f"event_{number + 1}"
         if event.when is not None:
             (condition,) = self._structure.elements(
@@ -272,15 +273,37 @@ class _Writer:
                 counted = {count: applied("add", symbol(count), constant(1))}
             trigger = applied("and", applied("ge", time(), due), applied("ge", due, constant(0)))
             self._event(number, name, trigger, True, counted)
-        earlier = [k for k in set(system.events.owners) if k < number]
-        if any(
-            self._structure.changes[k].keys() & self._structure.changes[number].keys()
-            for k in earlier
-        ):
-            ef.warn(
-                "SBML does not say in which order events at one time fire, and these set the "
-                "same thing."
-            )
+
+    def check_order(self) -> None:
+        """Warn of events that may fire at one time, where their order matters."""
+        structure = self._structure
+        events = self._model.arguments["events"]
+        sets = [set(map(self._owner, changes)) for changes in structure.changes]
+        reads = [
+            {self._owner(part.name) for value in changes.values() for part in _parts(value)}
+            for changes in structure.changes
+        ]
+        for j, k in combinations(range(len(events)), 2):
+            if events[j].when is not None or events[k].when is not None:
+                together = structure.conditions[j] is structure.conditions[k]
+            else:
+                repeats = events[j].every is not None or events[k].every is not None
+                together = repeats or bool(self._times(events[j]) & self._times(events[k]))
+            if together and (sets[j] & (sets[k] | reads[k]) or sets[k] & reads[j]):
+                ef.warn(
+                    "SBML does not say in which order events at one time fire, and one of these "
+                    "sets what another sets or reads."
+                )
+                return
+
+    def _owner(self, name: str) -> str:
+        layouts = self._system.states, self._system.params
+        return next((layout.owner(name) for layout in layouts if name in layout), "")
+
+    def _times(self, event: ef.Event) -> set[float]:
+        place = self._system.params.index
+        given = np.ravel(np.array(event.at, object))
+        return {float(self._model.theta[place(x)] if isinstance(x, str) else x) for x in given}
 
     def _event(
         self, number: int, name: str, condition: Any, at_start: bool, more: dict[str, Any]
@@ -303,6 +326,13 @@ class _Writer:
             assignment = event.createEventAssignment()
             assignment.setVariable(id_)
             assignment.setMath(node)
+
+
+def _parts(expression: Expression) -> set[Expression]:
+    found = waiting = {expression}
+    while waiting := {x for part in waiting for x in part.operands} - found:
+        found = found | waiting
+    return found
 
 
 def _as_id(name: str) -> str:

@@ -29,7 +29,8 @@ _STIFF_STEPS_LEFT = 50_000
 _STRETCH = 1.01
 # An implicit step is interpolated to an event only within this share of either end.
 _NEAR_END = 1e-3
-# The shortest step, safe from underflow.
+# Stand-ins for a time that never comes and for the shortest step, safe from overflow and underflow.
+_NEVER = 1e300
 _SHORTEST_STEP = 1e-290
 # The first step, as a share of the state's own time scale, which is trusted down to a share of the
 # span; and otherwise as a share of the span.
@@ -107,6 +108,11 @@ class _Run:
         self.atol = atol
         self.trough = trough
         self.has_jumps = not self.system.autonomous or self.system.jumps(theta).size
+        # A jump may lie at the end. Smooth rates are read past it, as Kværnø's stages need.
+        jumps = self.system.jumps(theta).size or any(
+            s.on_time for s in self.system.structure.switches
+        )
+        self.wall = self.end if jumps else _NEVER
         self.switching = None
         if any(switch.on_state for switch in self.system.structure.switches):
             self.switching = Switching.of(rates, len(atol), len(theta))
@@ -161,7 +167,7 @@ class _Run:
         """`t`, kept on the step's own side of the jumps at its ends."""
         if not self.has_jumps:
             return t
-        earliest, latest = beside(s.window[0], 1), beside(jnp.minimum(s.window[1], self.end), -1)
+        earliest, latest = beside(s.window[0], 1), beside(jnp.minimum(s.window[1], self.wall), -1)
         return jnp.where(t < earliest, earliest, jnp.where(t > latest, latest, t))
 
     def _step(self, s: _State, h: Array, atol: Array) -> tuple[Array, Array, Array, Array]:

@@ -120,9 +120,3 @@ def test_cycles_of_a_chain(chain, rows):
     settled = ef.simulate(model, np.linspace(0, 5000, 1001))
     again = cycles(model, settled, "tau", (59, 60)).isel(point=-1)
     assert again.period == approx(last.period.item(), rel=1e-7)
-
-
-def test_cycles_refuse_a_fixed_lag(hutchinson, rows):
-    hopf = rows(continuation(hutchinson, "a", (1, 2)), "hopf")
-    with pytest.raises(ef.InputError, match=r"fixed lag.*stages="):
-        cycles(hutchinson, hopf, "a", (1, 2))

@@ -264,7 +264,7 @@ def test_derivatives_by_two_lags_whose_echoes_coincide():
 def test_negative_lag_and_wrong_solver_are_refused():
     with pytest.raises(ef.InputError, match=r"'past' has the mean lag -1"):
         ef.simulate(LINEAR, TIMES, over={"r": [1, -1]})
-    with pytest.raises(ef.InputError, match=r"mean of the delay 'past'.*cannot vary in time"):
+    with pytest.raises(ef.InputError, match=r"(?s)mean of the delay 'past'.*cannot vary in time"):
         LINEAR.with_params(r=ef.Schedule({0: 1, 3: 2}))
     with pytest.raises(ef.InputError, match=r"'tsit5' cannot take this model.*steps"):
         ef.simulate(LINEAR, TIMES, solver="tsit5")
