@@ -5,6 +5,7 @@
     python run.py quick [PYTEST OPTION ...]   the tests that lean most on JAX's inner workings
     python run.py check                       ruff, mypy and the import rules
     python run.py benchmarks [NAME ...]
+    python run.py install                     only make the environment of the tests
 
 It needs only Python 3.11 or later. The environment is `.venv` beside this file, or the folder
 that the variable EPIFRAME_ENVIRONMENT names.
@@ -23,11 +24,9 @@ ENVIRONMENT = ROOT / os.environ.get("EPIFRAME_ENVIRONMENT", ".venv")
 BIN = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(BIN / "python")
 QUICK = """
-    core/test_fusion core/test_model core/test_numerics core/test_simulate core/test_storage
-    core/test_structure core/test_sweep_store solvers/delay/test_steps solvers/ode/test_diffrax
-    solvers/test_switches
-    analyses/bifurcation/test_cycles analyses/stability/test_guards_and_reservoirs
-    analyses/stability/test_portraits analyses/viability/test_native product/test_released
+    core/test_fusion core/test_model core/test_model_files core/test_numerics core/test_process
+    core/test_storage core/test_structure solvers/ode/test_diffrax analyses/viability/test_native
+    analyses/stability/test_guards_and_reservoirs
 """
 
 
@@ -77,6 +76,9 @@ def main(task: str = "", *arguments: str) -> int:
     if task == "test":
         install("test")
         return run(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *arguments)
+    if task == "install":
+        install("test")
+        return 0
     if task == "check":
         install("test")
         checks = "ruff check .", "ruff format --check .", "mypy", "lint-imports"

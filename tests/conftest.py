@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -7,6 +8,9 @@ import pytest
 from hypothesis import settings
 
 from epiframe._plugins import _registry
+
+# Tracing makes many objects, and what JAX has cached makes each full collection slow.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
