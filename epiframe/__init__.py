@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from epiframe import _precision
+from epiframe import _process
 from epiframe._errors import ComputeError, EpiframeError, EpiframeWarning, InputError, warn
 from epiframe._model._declare import Delay, Event, Flow, Output, Param, Schedule, State
 from epiframe._plugins._format import Format
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from epiframe._sweep._sweep import sweep
     from epiframe._table import read_table
 
-_precision.use_float64()
+_process.use_float64()
 
 # These load on first use, so that `epiframe --help` need not wait for JAX and xarray.
 _LAZY = {

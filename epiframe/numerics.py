@@ -16,6 +16,7 @@ from epiframe._numerics._switch_times import beside
 from epiframe._numerics._switching import Switching
 from epiframe._numerics._threads import cores, in_threads
 from epiframe._numerics._unroll import unroll
+from epiframe._process import filtering
 from epiframe._solver._triggers import Triggers
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "cores",
     "explicit_step",
     "factorised",
+    "filtering",
     "in_threads",
     "map_runs",
     "next_step_size",

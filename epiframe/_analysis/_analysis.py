@@ -15,6 +15,7 @@ from epiframe._model._features import handled
 from epiframe._model._model import Model, require_model
 from epiframe._model._options import bind_options
 from epiframe._plugins import _registry
+from epiframe._process import computing
 from epiframe._results._schema import stamp
 
 _Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
@@ -52,6 +53,7 @@ class Analysis:
         vars(analysis)["_epiframe"] = self, function
         return cast(_Function, analysis)
 
+    @computing()
     def _run(
         self,
         function: Callable[..., xr.Dataset],

@@ -15,9 +15,11 @@ from epiframe._model._declare import Param
 from epiframe._model._model import Model, require_model
 from epiframe._plugins import _registry
 from epiframe._plugins._format import Format
+from epiframe._process import computing
 from epiframe._results._storage import StorageError, replacing
 
 
+@computing()
 def read_model(path: str | os.PathLike[str] | xr.Dataset, **arguments: Any) -> Model:
     """Read a model from TOML, SBML, a saved result, or any format that a plugin offers.
 
@@ -69,6 +71,7 @@ def _merge(given: dict[str, Any], varying: dict[str, Any], arguments: Mapping[st
                 given[key][name] = replace(own[name], value=value[name])
 
 
+@computing()
 def write_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model as TOML or SBML, by the name of the file. Python functions become text."""
     require_model(model)

@@ -14,6 +14,7 @@ Rate = Callable[[Any, Any, Any], Any]
 
 # A shape that was computed, as from a mean and a variance, is whole but for rounding.
 _WHOLE = 1e-10
+_MOST_STAGES = 100_000
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,11 @@ class Delay:
             raise InputError(
                 f"`stages` must be a positive number, the kernel's shape, but is {shape!r:.80}. "
                 "Use None for a fixed lag."
+            )
+        if shape > _MOST_STAGES:
+            raise InputError(
+                f"`stages` can be at most {_MOST_STAGES:,}, but is {shape!r:.80}. So narrow a "
+                "kernel is as good as a fixed lag: use stages=None."
             )
         whole = math.isclose(shape, round(shape), rel_tol=_WHOLE)
         object.__setattr__(self, "stages", round(shape) if whole else float(shape))

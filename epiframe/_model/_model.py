@@ -21,6 +21,8 @@ from epiframe._model._system import System
 from epiframe._model._tracing import Namespace, call, fit_shape
 from epiframe._model._typeset import typeset
 from epiframe._model._varying import Rules
+from epiframe._numerics._expression import ordered
+from epiframe._process import computing
 
 
 class Model:
@@ -61,6 +63,7 @@ class Model:
     _initial: Any
     _start: np.ndarray
 
+    @computing()
     def __init__(
         self,
         name: str,
@@ -102,6 +105,7 @@ class Model:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Model is immutable: with_params and with_initial return another.")
 
+    @computing()
     def with_params(self, /, **values: Any) -> "Model":
         """This model with other parameters: numbers, a `Schedule`, text, or functions.
 
@@ -111,6 +115,7 @@ class Model:
         other._set_params(values)
         return other
 
+    @computing()
     def with_initial(self, /, **values: Any) -> "Model":
         """This model with another start. States left out are 0."""
         layout = self.system.states
@@ -234,6 +239,13 @@ class Model:
             vars(self).update(_rules=Rules(self._definition, given))
         if "system" not in vars(self) or self._rules.structure() != rules.structure():
             vars(self).update(system=System(self._definition, self._rules))
+        for name in values.keys() & rules.derived.keys() & self._rules.given.keys():
+            structure = self.system.structure
+            if structure._slots[name] in ordered([structure._named[name]]):
+                raise InputError(
+                    f"The rule for {name!r} reads {name!r}, which is derived, and would no longer "
+                    f"follow its text. Put ({rules.derived[name]}) in its place."
+                )
         for name, value in self._first_values(theta).items() if self._rules.derived else ():
             if name in self._rules.derived:
                 theta[layout.index(name)] = layout.check(name, value)
@@ -283,6 +295,7 @@ class Model:
     def _repr_latex_(self) -> str:
         return typeset(self.system.structure)
 
+    @computing()
     def _description(self) -> Description:
         params = {n: f"{self.params[n]} = {text}" for n, text in self._rules.derived.items()}
         return Description(

@@ -18,6 +18,7 @@ from jax.extend import core
 
 from epiframe._errors import EpiframeError, InputError
 from epiframe._numerics._programs import opened
+from epiframe._process import require_computing
 
 
 class _UnknownName(InputError, AttributeError):
@@ -131,7 +132,8 @@ def _line(error: Exception) -> str:
     """The innermost line of the user's own code on the way to `error`."""
     libraries = ("epiframe.", "jax.", "jaxlib.", "numpy.", "scipy.")
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if not frame.f_globals.get("__name__", "").startswith(libraries):
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(libraries) and module not in ("functools", "contextlib"):
             return f" ({frame.f_code.co_filename}, line {number})"
     return ""
 
@@ -144,6 +146,7 @@ class Frozen:
     """
 
     def __init__(self, function: Callable[..., Any], *shapes: tuple[int, ...]) -> None:
+        require_computing()
         arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         # Copies, because the user may write into an array that a rate has closed over.
@@ -152,6 +155,7 @@ class Frozen:
         _check_indices(program.jaxpr)
 
     def __call__(self, *arguments: Any) -> Any:
+        require_computing()
         floats = [jnp.asarray(argument, dtype=np.float64) for argument in arguments]
         return self.unflatten(core.jaxpr_as_fun(self.program)(*floats))[0]
 

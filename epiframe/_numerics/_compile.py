@@ -18,6 +18,7 @@ from jax.extend import core
 
 from epiframe._numerics._programs import equations
 from epiframe._numerics._threads import in_threads
+from epiframe._process import require_computing
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
@@ -64,6 +65,7 @@ def compile_loop(
         return jax.tree.unflatten(jax.tree.structure(shape), results), witness
 
     def compiled(*arguments: Any) -> Any:
+        require_computing()
         key = tuple(arguments[k] for k in static)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
         if not traced and key not in refused:

@@ -1,5 +1,7 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -8,7 +10,8 @@ from epiframe._errors import InputError
 
 # Below this many bytes it is not worth asking the operating system.
 _ALWAYS_FITS = 2**26
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
@@ -20,13 +23,33 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def _free() -> int:
-    free = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        try:
-            free = min(free, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):  # No container, or no limit.
-            continue
-    return max(free, 0)
+    free = [psutil.virtual_memory().available]
+    own = psutil.Process()
+    used = own.memory_info()
+    if hasattr(own, "rlimit"):  # ulimit -v and -d
+        for kind, taken in (
+            (psutil.RLIMIT_AS, used.vms),
+            (psutil.RLIMIT_DATA, getattr(used, "data", 0)),
+        ):
+            if (limit := own.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                free.append(limit - taken)
+    for path in _group_limits():
+        with suppress(OSError, ValueError):  # No such group, or no limit.
+            free.append(int(path.read_text()) - used.rss)
+    return max(min(free), 0)
+
+
+def _group_limits() -> Iterator[Path]:
+    """The files that may hold a limit: of this process's control group, and of each above it."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        group = groups[controller].lstrip("/")
+        for folder in Path(group), *Path(group).parents:
+            yield _GROUPS / controller / folder / name
 
 
 def _text(size: float) -> str:

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+from epiframe._process import computing
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -31,6 +33,7 @@ def in_threads(
     waiting = deque(enumerate(items))
     results: dict[int, Value] = {}
 
+    @computing()
     def work() -> None:
         try:
             while True:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from epiframe._errors import EpiframeError, InputError
-from epiframe._numerics._memory import require_memory
+from epiframe._results import _netcdf
 from epiframe._results._schema import SCHEMA, to_json
 
 _OTHER_FORMATS = (".csv", ".tsv", ".txt", ".xlsx", ".json", ".parquet", ".html", ".png", ".zarr")
@@ -58,7 +58,7 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     for item in items:
         item.attrs = {key: _storable(value) for key, value in item.attrs.items()}
     with replacing(path) as temporary:
-        clean.to_netcdf(temporary, engine="netcdf4")
+        _netcdf.write(clean, temporary)
 
 
 def require_netcdf_name(path: str | os.PathLike[str]) -> None:
@@ -80,10 +80,8 @@ def load_file(path: str | os.PathLike[str]) -> xr.Dataset:
     if not file.is_file():
         raise StorageError(f"There is no file {os.fspath(path)!r}.")
     try:
-        with xr.open_dataset(file.resolve(), engine="netcdf4", decode_timedelta=False) as opened:
-            require_memory(opened.nbytes, f"The file {file.name}", "Use xarray.open_dataset.")
-            ds = opened.load()
-    except (OSError, RuntimeError, ValueError) as error:
+        ds = _netcdf.read(file.resolve())
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
         if isinstance(error, EpiframeError):
             raise
         raise StorageError(f"{os.fspath(path)!r} is not a whole netCDF file: {error}") from None

@@ -19,6 +19,7 @@ from epiframe._model._time import dates_after, is_dated, read_output_times
 from epiframe._numerics._chains import FASTEST, GammaKernel
 from epiframe._numerics._compile import map_runs
 from epiframe._numerics._memory import require_memory
+from epiframe._process import computing
 from epiframe._results._result import Result
 from epiframe._results._schema import stamp
 from epiframe._solver._batch import Batch, read_rtol, timed_events
@@ -33,6 +34,7 @@ _MORE_OCCURRENCES = 8
 
 
 @checking_options
+@computing()
 def simulate(
     model: Model,
     time: Any,

@@ -6,15 +6,16 @@ xarray's decoding of every other variable would cost more than the read.
 
 import json
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
+from unicodedata import normalize
 
 import numpy as np
 import xarray as xr
 
 from epiframe._errors import InputError
+from epiframe._results._netcdf import opened, stored_name
 
 if TYPE_CHECKING:
     import netCDF4
@@ -40,21 +41,23 @@ def encode(ds: xr.Dataset, batch_dims: tuple[str, ...], notes: dict[str, Any]) -
         if not set(batch_dims) <= set(variable.dims):
             # Several chunks hold this variable, and the reader must know whether they agree.
             entry["crc32"] = zlib.crc32(stored[name][0].tobytes())
-    with _opened("chunk.nc", "w", memory=1) as file:
+    with opened("chunk.nc", "w", memory=1) as file:
         file.set_fill_off()
         file.setncattr(_HEADER, json.dumps(header, default=lambda x: np.asarray(x).tolist()))
         for dim, size in ds.sizes.items():
-            file.createDimension(dim, size)
+            file.createDimension(stored_name(str(dim)), size)
         for name, (values, encoding) in stored.items():
-            dims = ds.variables[name].dims
+            dims = tuple(stored_name(str(dim)) for dim in ds.variables[name].dims)
             if values.ndim > len(dims):
-                dims += (file.createDimension(f"{name}_bytes", values.shape[-1]).name,)
+                dims += (file.createDimension(stored_name(f"{name}_bytes"), values.shape[-1]).name,)
             text = {k: v for k, v in ds.variables[name].attrs.items() if isinstance(v, str)}
-            file.createVariable(name, values.dtype, dims).setncatts(text | encoding)
+            file.createVariable(stored_name(str(name)), values.dtype, dims).setncatts(
+                text | encoding
+            )
         _leave_values_alone(file)
         for name, (values, _) in stored.items():
             if values.size:
-                file.variables[name][...] = values
+                file.variables[stored_name(str(name))][...] = values
         return file.close()
 
 
@@ -62,7 +65,7 @@ class Reader:
     """An open chunk: its header, and its variables by name."""
 
     def __init__(self, path: Path) -> None:
-        self._opening = _opened(path)
+        self._opening = opened(path)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -80,25 +83,10 @@ class Reader:
 
     def __getitem__(self, name: str) -> xr.Variable:
         entry = self.header["variables"][name]
-        return xr.Variable(
-            entry["dims"], _from_disk(self._file.variables[name], entry), entry["attrs"]
-        )
-
-
-@contextmanager
-def _opened(path: Path | str, mode: Literal["r", "w"] = "r", **options: Any) -> Iterator[Any]:
-    import netCDF4
-
-    # The library is not thread-safe, and xarray may be saving these very values as we read them.
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    with NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, mode, **options)
-        try:
-            yield file
-        finally:
-            if file.isopen():
-                file.close()
+        stored = self._file.variables
+        # A chunk may also have left the name to netCDF, which normalises it.
+        key = stored_name(name) if stored_name(name) in stored else normalize("NFC", name)
+        return xr.Variable(entry["dims"], _from_disk(stored[key], entry), entry["attrs"])
 
 
 def _leave_values_alone(file: "netCDF4.Dataset") -> None:

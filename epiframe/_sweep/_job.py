@@ -19,6 +19,7 @@ from epiframe._model._options import bind_options
 from epiframe._model._time import read_output_times
 from epiframe._numerics._compile import in_batch
 from epiframe._plugins import _registry
+from epiframe._process import computing
 from epiframe._solver._simulate import simulate
 from epiframe._sweep import _chunk
 from epiframe._sweep._grid import Values
@@ -95,6 +96,7 @@ class Job:
         wanted = max(math.ceil(runs / _FEWEST_CHUNKS), fewest)
         return min(wanted, most, fitting, math.ceil(runs / at_once))
 
+    @computing()
     def run(self, number: int, region: Mapping[str, slice], over: Values) -> Outcome:
         with recording(quiet=True) as warnings:
             context = contextvars.copy_context()

@@ -4,7 +4,6 @@ The designs: Sobol', USSR Computational Mathematics and Mathematical Physics (19
 hypercubes McKay, Beckman and Conover, Technometrics (1979).
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ import xarray as xr
 from epiframe._errors import InputError
 from epiframe._numerics._arguments import read_bounds, whole_number
 from epiframe._numerics._memory import require_memory
+from epiframe._process import filtering
 
 _METHODS = ("sobol", "latin_hypercube", "lhs", "random")
 # Draws are made this many at a time, so that a large sample needs no second copy of itself.
@@ -103,8 +103,8 @@ def _unit_cube(method: str, n: int, columns: int, seed: int) -> np.ndarray:
         return np.ascontiguousarray(qmc.LatinHypercube(columns, rng=generator).random(n).T)
     engine = qmc.Sobol(columns, rng=generator)
     points = np.empty((columns, n))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # the docstring says so
+    # SciPy warns of an `n` that is no power of 2, as the docstring does.
+    with filtering("ignore", UserWarning, r"scipy\.stats|epiframe\._sweep\._sample"):
         for first in range(0, n, _DRAWS_AT_ONCE):
             part = points[:, first : first + _DRAWS_AT_ONCE]
             part[:] = engine.random(part.shape[1]).T

@@ -16,6 +16,7 @@ import xarray as xr
 from epiframe._errors import InputError, warn
 from epiframe._model._model import Model, require_model
 from epiframe._numerics._arguments import whole_number
+from epiframe._process import computing
 from epiframe._sweep import _cluster
 from epiframe._sweep._assemble import assemble
 from epiframe._sweep._blocks import Blocks
@@ -35,6 +36,7 @@ _SCREEN_REFRESH = 0.1
 _LOG_REFRESH = 10.0
 
 
+@computing()
 def sweep(
     name: str | Callable[..., xr.Dataset],
     model: Model,

@@ -6,7 +6,6 @@ and times of day, go to dateutil, which is never left to fill in a part that the
 
 import datetime as dt
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from dateutil import parser
 from numpy.typing import NDArray
 
 from epiframe._errors import InputError
+from epiframe._process import filtering
 from epiframe._table._cells import (
     DAY_MONTH,
     FIGURES_DATE,
@@ -40,6 +40,7 @@ class DateOptions(NamedTuple):
     dayfirst: bool | None
     date_format: str | None
     year: int | None
+    day_zero: dt.datetime | None = None
 
 
 class _NoYearError(Exception):
@@ -69,9 +70,10 @@ def is_compact(column: Column) -> bool:
     return bool(numbers) and all(map(_COMPACT.fullmatch, numbers))
 
 
-def from_serials(days: NDArray[np.float64]) -> NDArray[np.datetime64]:
+def from_serials(days: NDArray[np.float64], day_zero: dt.datetime | None) -> NDArray[np.datetime64]:
     """Dates from the day numbers that a spreadsheet shows when a date loses its format."""
-    return (_SERIAL_ORIGIN + np.round(days * 86400).astype("timedelta64[s]")).astype("M8[ns]")
+    origin = _SERIAL_ORIGIN if day_zero is None else np.datetime64(day_zero, "s")
+    return (origin + np.round(days * 86400).astype("timedelta64[s]")).astype("M8[ns]")
 
 
 def read_dates(column: Column, options: DateOptions) -> NDArray[np.datetime64]:
@@ -164,8 +166,7 @@ def _named_date(text: str, options: DateOptions) -> dt.datetime:
 
 
 def _parse(text: str, default: dt.datetime) -> dt.datetime:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", parser.UnknownTimezoneWarning)
+    with filtering("error", parser.UnknownTimezoneWarning):
         return _PARSER.parse(text, default=default)
 
 

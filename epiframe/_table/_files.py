@@ -8,13 +8,13 @@ import csv
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from epiframe._errors import InputError, warn
+from epiframe._process import filtering
 from epiframe._table._cells import Cell, Row, as_text, is_value, tidy
 
 # A century of daily counts in fifty columns is 10 MB, 2 million cells, or 60 MB of workbook XML.
@@ -42,11 +42,12 @@ _SAVE_AS = "Save it as CSV or xlsx."
 
 def read_rows(
     path: Path, encoding: str | None, separator: str | None, sheet: str | int | None
-) -> tuple[list[Row], str | None]:
-    """The rows of a file that are not empty, and the separator if it is a text file."""
+) -> tuple[list[Row], str | None, datetime.datetime | None]:
+    """The rows that are not empty, a text file's separator, and a workbook's day 0."""
     content = _content(path)
     if content.startswith(b"PK\x03\x04"):
-        return _workbook_rows(content, sheet), None
+        rows, day_zero = _workbook_rows(content, sheet)
+        return rows, None, day_zero
     if content.startswith(_OLD_OFFICE):
         raise InputError(f"this is an xls workbook, or one with a password. {_SAVE_AS}")
     if sheet is not None:
@@ -58,7 +59,7 @@ def read_rows(
     separator = separator or max(_SEPARATORS, key=lambda s: _yield(text[:_SAMPLE_CHARACTERS], s))
     if separator != " ":
         _require_few_cells(text.count(separator))
-    return _split(text, separator), separator
+    return _split(text, separator), separator, None
 
 
 def _content(path: Path) -> bytes:
@@ -174,13 +175,12 @@ def _require_closed_quote(fields: list[str], separator: str, number: int) -> Non
             raise InputError(f"row {number} opens a quote that it does not close. Close it.")
 
 
-def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
+def _workbook_rows(content: bytes, sheet: str | int | None) -> tuple[list[Row], datetime.datetime]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
                 raise _too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB once unpacked")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl's remarks on styles and extensions
+        with filtering("ignore", module="openpyxl"):  # its remarks on styles and extensions
             return _chosen_sheet(content, sheet)
     except InputError:
         raise
@@ -188,7 +188,7 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
         raise InputError(f"this is not a readable xlsx workbook ({error}). {_SAVE_AS}") from None
 
 
-def _chosen_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
+def _chosen_sheet(content: bytes, sheet: str | int | None) -> tuple[list[Row], datetime.datetime]:
     from openpyxl import load_workbook
 
     results, formulas = (
@@ -205,7 +205,7 @@ def _chosen_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
     tables = [name for name, rows in pages.items() if _holds_table(rows)]
     if len(tables) > 1:
         raise InputError(f"the sheets {tables} each hold a table. Choose one with sheet=.")
-    return pages[tables[0]] if tables else max(pages.values(), key=len)
+    return pages[tables[0]] if tables else max(pages.values(), key=len), results.epoch
 
 
 def _holds_table(rows: list[Row]) -> bool:
@@ -230,7 +230,9 @@ def _cell(stored: Any, typed: object) -> Cell:
     value = stored.value
     if value is None:
         # A formula that was never computed stays as text, so that it is not taken for a gap.
-        return typed if isinstance(typed, str) and stored.data_type == "n" else ""
+        if typed is None or stored.data_type != "n":
+            return ""
+        return typed if isinstance(typed, str) else getattr(typed, "text", None) or "=TABLE()"
     if isinstance(value, datetime.date):
         return value.isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):

@@ -77,7 +77,7 @@ def read_table(
     if year is not None and year not in range(1, 10_000):
         raise InputError(f"year={year!r} must be a whole year, such as 1978.")
     try:
-        rows, separator = read_rows(Path(path).expanduser(), encoding, separator, sheet)
+        rows, separator, day_zero = read_rows(Path(path).expanduser(), encoding, separator, sheet)
         rows = _as_told(rows, set(_listed(skip)), _listed(missing))
         table = find_table(rows, header, separator)
         clock = _clock(table, time)
@@ -92,7 +92,7 @@ def read_table(
         names = _variable_names({i: text for i, text in wanted.items() if i not in clock})
         numbers = _number_reader(table, decimal, separator)
         stamps = _time_column(table, clock)
-        times = _read_times(stamps, DateOptions(dayfirst, date_format, year), numbers)
+        times = _read_times(stamps, DateOptions(dayfirst, date_format, year, day_zero), numbers)
         values = {name: _read_values(table.column(i), numbers) for i, name in names.items()}
         frame = _in_order(pd.DataFrame(values, index=times), stamps, repeated)
     except InputError as error:
@@ -203,7 +203,7 @@ def _read_times(column: Column, options: DateOptions, numbers: _NumberReader) ->
         )
     days = numbers(column)
     if meaning(column.header) == "date" and _SERIALS[0] <= days.min() <= days.max() <= _SERIALS[1]:
-        return from_serials(days)
+        return from_serials(days, options.day_zero)
     require_steady_count(column, days)
     return days
 

@@ -117,6 +117,14 @@ def test_the_result_equals_the_batch_and_each_worker_compiles_once(client, scrip
     assert client.run(count_compiles) == compiles
 
 
+def test_a_sweep_is_saved_while_a_client_is_open(client, tmp_path):
+    over = {"beta": np.linspace(0.1, 0.2, 16)}
+    swept = ef.sweep("simulate", ef.model("sir"), over, time=[0, 1], chunk_size=4, progress=False)
+    for ds in swept, swept[["I"]].persist():
+        ef.save(ds, tmp_path / "a.nc")
+        xr.testing.assert_identical(ef.load(tmp_path / "a.nc"), ds.compute(scheduler=client))
+
+
 def test_a_truncated_chunk_is_redone(client, script, expected, tmp_path):
     script["run"](client, tmp_path)
     chunk = tmp_path / "store" / "chunk-00000003.nc"

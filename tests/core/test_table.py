@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl.utils.datetime import CALENDAR_MAC_1904
+from openpyxl.worksheet.formula import ArrayFormula
 
 import epiframe as ef
 
@@ -382,3 +384,24 @@ def test_the_format_that_a_refusal_names_reads_weeks(tmp_path, mark):
     (tmp_path / "x.csv").write_text("week,cases\n2020_10,1\n2021_01,5\n".replace("_", mark))
     ds = ef.read_table(tmp_path / "x.csv", date_format=f"%G{mark}%V")
     assert ds.time.dt.strftime("%F").values.tolist() == ["2020-03-02", "2021-01-04"]
+
+
+def book_of(path, rows, epoch=None):
+    book = openpyxl.Workbook()
+    book.epoch = epoch or book.epoch
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+    return path
+
+
+def test_serial_dates_count_from_the_workbooks_own_day_zero(tmp_path):
+    rows = [["date", "cases"], [42429, 1], [42430, 2]]
+    path = book_of(tmp_path / "mac.xlsx", rows, CALENDAR_MAC_1904)
+    assert ef.read_table(path).time[0] == np.datetime64("2020-03-01")
+
+
+def test_an_array_formula_that_was_never_computed_is_no_gap(tmp_path):
+    rows = [["day", "cases"], [1, 5], [2, ArrayFormula("B3", "=SUM(B2*2)")], [3, 20]]
+    with pytest.raises(ef.InputError, match="=SUM"):
+        ef.read_table(book_of(tmp_path / "a.xlsx", rows))

@@ -15,7 +15,8 @@ PUBLIC = {
     """,
     "epiframe.numerics": """
         Expression GammaKernel Steady Switching Triggers as_function beside chain_rates
-        compile_loop cores explicit_step factorised in_threads map_runs next_step_size read_bounds
+        compile_loop cores explicit_step factorised filtering
+        in_threads map_runs next_step_size read_bounds
         require_memory scatter secants solve_linear term_sizes unroll whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",

@@ -34,6 +34,7 @@ from ._table import Table
 
 # Where a saddle-node ends a branch, the parameter is within 1e-6 of it at this many first periods.
 _PERIOD_GROWTH = 1000.0
+_MOST_PHASES = 100_000
 # Chains forget their start in a few mean lags, which are seldom more than a period.
 _WARM_UP_PERIODS = 20
 # Under fixed lags a simulation is continued for so many of the longest, at this many times.
@@ -88,7 +89,7 @@ def cycles(
             "of its own cycles is found."
         )
     ranges = read_ranges(model, {param: bounds}, "bounds")
-    phases = whole_number("`phases`", phases, 2)
+    phases = whole_number("`phases`", phases, 2, _MOST_PHASES)
     max_points = whole_number("`max_points`", max_points, 1)
     if max_period is not None and not (
         isinstance(max_period, int | float | np.integer) and max_period > 0

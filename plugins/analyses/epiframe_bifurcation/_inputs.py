@@ -17,6 +17,8 @@ from epiframe.plotting import named
 # A start this share of the range outside it is on its end.
 ON_BOUND = 1e-9
 
+_MOST_SEEDS = 100_000
+
 
 def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np.ndarray:
     """The bounds of each named parameter, as a row of lower and a row of upper ones."""
@@ -41,8 +43,10 @@ def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np
 
 def read_seeds(seeds: Any, lower: float, upper: float) -> np.ndarray:
     """The parameter values at which to search for equilibria."""
+    if isinstance(seeds, range):
+        whole_number("The number of `seeds`", len(seeds[: _MOST_SEEDS + 1]), 1, _MOST_SEEDS)
     if np.ndim(seeds) == 0:
-        count = whole_number("`seeds`", seeds, 1)
+        count = whole_number("`seeds`", seeds, 1, _MOST_SEEDS)
         if count == 1:
             return np.array([(lower + upper) / 2])
         values = np.linspace(lower, upper, count)

@@ -111,8 +111,25 @@ def _panels(ds: xr.Dataset, panel: Callable[[xr.DataArray, str], Any]) -> Dimens
     if not named(ds, "bifurcation").ndim:
         raise ef.InputError("One row is no diagram. Plot the whole result, or a slice of its rows.")
     x = _quantity(ds, ds.attrs["x_axis"])
-    panels = [panel(x, name.strip()) for name in ds.attrs["y_axis"].split(",")]
+    panels = [panel(x, name) for name in _listed(ds.attrs["y_axis"], _names(ds))]
     return panels[0] if len(panels) == 1 else hv.Layout(panels).opts(shared_axes=False).cols(1)
+
+
+def _names(ds: xr.Dataset) -> set[str]:
+    orbits = plotting.elements(_orbits(ds), _along_orbit(ds)) if "phase" in ds.variables else {}
+    return {*_quantities(ds), *orbits, *map(str, ds.data_vars)}
+
+
+def _listed(text: str, known: set[str]) -> list[str]:
+    """The names between commas, but for the commas that a `known` name has in it."""
+    parts = text.split(",")
+    names = []
+    while parts:
+        joined = {n: ",".join(parts[:n]).strip(" ") for n in range(len(parts), 0, -1)}
+        count = next((n for n, name in joined.items() if name in known), 1)
+        names.append(joined[count])
+        parts = parts[count:]
+    return names
 
 
 def _along_orbit(ds: xr.Dataset) -> list[Any]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -40,6 +41,7 @@ WATCHED_ROOTS = 4
 Guess = tuple[np.ndarray, float]
 
 _warm: set[int] = set()
+_limiting = threading.Lock()
 # A scaled state this near a bound is on it.
 ON_LIMIT = 1e-14
 # Weights of a total that differ by this share are one.
@@ -52,7 +54,12 @@ def small_algebra() -> Iterator[None]:
 
     On a busy machine, BLAS threads that wait for each other make these many times slower.
     """
-    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+    with ExitStack() as stack:
+        # The limit is the whole process's, so one thread at a time sets and lifts it.
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        stack.enter_context(np.errstate(all="ignore"))
         yield
 
 

@@ -14,8 +14,10 @@ class Progress:
 
     def __init__(self, show: bool | None) -> None:
         self.start = time.monotonic()
+        if sys.stderr is None:  # as under pythonw
+            show = False
         self.due = self.start + {True: 0.0, None: QUIET_FOR, False: float("inf")}[show]
-        self.rewrites = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.rewrites = show is not False and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self.shown = False
 
     def __call__(self, news: str) -> None:

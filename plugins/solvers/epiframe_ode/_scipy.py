@@ -1,6 +1,5 @@
 """SciPy's LSODA (Petzold, SIAM J. Sci. Stat. Comput. 4, 1983), as a check on the others."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 import epiframe as ef
-from epiframe.numerics import Switching, Triggers, beside
+from epiframe.numerics import Switching, Triggers, beside, filtering
 
 _EPS = float(np.finfo(float).eps)
 # For a state at 0, LSODA picks its first step and its difference Jacobian from atol, and fails if
@@ -107,7 +106,9 @@ class _Run:
             self.steps += 1
             sunk = ((self.rebound > 0) | (abs(self.y) < problem.trough)) & (floor == 0)
             self.rebound = np.where(sunk, np.maximum(self.rebound, abs(self.y) + atol), 0)
-            with warnings.catch_warnings(action="ignore"):  # A failure shows in the status.
+            with filtering(
+                "ignore", module="scipy|numpy|epiframe_ode"
+            ):  # A failure shows in the status.
                 stepper.step()
             if (
                 stepper.status == "failed"

@@ -62,3 +62,9 @@ def test_a_batch_with_a_failed_run(systems, rows):
         ds = cycles(systems.lorenz, start, "r", (24, 40), over={"s": [2, 20]})
     assert ds.r.sel(s=20)[0] == pytest.approx(20 * (20 + 17 / 3) / (20 - 11 / 3))
     assert len(ef.plot(ds.assign_attrs(y_axis="x"))) == 2
+
+
+def test_a_name_may_have_a_comma(systems):
+    ds = continuation(systems.cusp, "m", (-1, 1)).rename(x="x, treated")
+    assert len(ef.plot(ds.assign_attrs(y_axis="x, treated, m"))) == 2
+    assert "stable" in layers(ef.plot(ds.assign_attrs(y_axis="x, treated")))

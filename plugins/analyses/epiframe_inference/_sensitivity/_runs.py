@@ -1,7 +1,6 @@
 """One number from each of many runs, through `ef.sweep` so that no more than that is kept."""
 
 import json
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe import plotting
+from epiframe.numerics import filtering
 
 Source = str | Callable[..., xr.Dataset]
 
@@ -189,7 +189,7 @@ def _applied(
 def _all_at_once(function: Callable[[xr.Dataset], Any], ds: xr.Dataset) -> np.ndarray | None:
     try:
         # A maximum or a mean over the runs themselves gives itself away when there are none.
-        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        with filtering("error", RuntimeWarning):
             function(ds.isel({_DIM: slice(0)}))
         value = function(ds)
     except Exception:  # it was written for one run
