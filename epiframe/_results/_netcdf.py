@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
@@ -99,7 +99,9 @@ class _Lazy:
         # The pieces may come from other netCDF files, so the lock is held only to write each.
         _LOCK.release()
         try:
-            dask.array.store(self.sources, self._targets, lock=_LOCK, scheduler="threads")
+            dask.array.store(
+                self.sources, self._targets, lock=cast(Any, _LOCK), scheduler="threads"
+            )
         finally:
             _LOCK.acquire()
 
@@ -111,9 +113,10 @@ def _made_exact(ds: xr.Dataset) -> xr.Dataset:
     # A file lists such coordinates with spaces between them.
     coords = [n for n in ds.coords if n not in ds.dims and len(str(n).split()) != 1]
     # An attribute of one element comes back as that element.
+    items: list[tuple[Any, Any]] = [("", ds), *ds.variables.items()]
     single = [
         [name, key, isinstance(value, list)]
-        for name, item in (("", ds), *ds.variables.items())
+        for name, item in items
         for key, value in item.attrs.items()
         if isinstance(value, list | np.ndarray) and np.shape(value) == (1,)
     ]
