@@ -26,7 +26,7 @@ def computing() -> Iterator[None]:
     """JAX as every tolerance and equation assumes it, for this thread. It is a decorator too."""
     import jax
 
-    _require_unforked()
+    require_unforked()
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -37,7 +37,7 @@ def computing() -> Iterator[None]:
 
 def require_computing() -> None:
     """For what runs inside the caller's own JAX code, whose precision is not ours to change."""
-    _require_unforked()
+    require_unforked()
     if not sys.modules["jax"].config.jax_enable_x64:
         raise InputError(
             "A model's equations need JAX's 64-bit floats, which other code has switched off. "
@@ -45,7 +45,12 @@ def require_computing() -> None:
         )
 
 
-def _require_unforked() -> None:
+def is_forked() -> bool:
+    """Whether this process was forked from one that had used JAX."""
+    return _forked
+
+
+def require_unforked() -> None:
     if _forked:
         raise EpiframeError(
             "This process was forked from one that had used JAX, and would hang. Start workers "

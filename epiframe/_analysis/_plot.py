@@ -18,7 +18,6 @@ from epiframe._results._page import save_page
 from epiframe._results._schema import over_dims
 
 
-@computing()
 def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
     """The figure of a result, as a HoloViews object; with `path`, also saved as an HTML page.
 
@@ -32,7 +31,8 @@ def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
         figure = _draw(ds)
         title = f"{ds.attrs.get('model', '')} {ds.attrs.get('analysis', '')}"
     elif isinstance(ds, Model):
-        figure = diagram(ds)
+        with computing():
+            figure = diagram(ds)
         title = ds.name
     elif isinstance(ds, hv.core.Dimensioned):
         figure = ds

@@ -22,7 +22,7 @@ from epiframe._model._tracing import Namespace, call, fit_shape
 from epiframe._model._typeset import typeset
 from epiframe._model._varying import Rules
 from epiframe._numerics._expression import ordered
-from epiframe._process import computing
+from epiframe._process import computing, is_forked, require_unforked
 
 
 class Model:
@@ -347,4 +347,12 @@ def _plain(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 
 def _rebuild(arguments: dict[str, Any], varying: dict[str, Any]) -> Model:
-    return Model(**arguments).with_params(**varying)
+    # An error here would end a pool's worker, and leave the pool waiting for ever.
+    return object.__new__(_Forked) if is_forked() else Model(**arguments).with_params(**varying)
+
+
+class _Forked(Model):
+    """A model that was sent to a process that cannot use JAX. It says so when it is used."""
+
+    def __getattr__(self, name: str) -> None:
+        require_unforked()

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -62,8 +62,8 @@ def write(ds: xr.Dataset, path: Path) -> None:
     for variable in ds.variables.values():
         if not _streams(variable):
             variable.load()
-    lazy = _Lazy()
     with opened(path, "w") as file:
+        lazy = _Lazy(file)
         ds.dump_to_store(xr.backends.NetCDF4DataStore(file, mode="w", lock=False), writer=lazy)
         if lazy.sources:
             lazy.store()
@@ -71,25 +71,40 @@ def write(ds: xr.Dataset, path: Path) -> None:
 
 def _streams(variable: xr.Variable) -> bool:
     """Whether threads of this process can compute a variable piece by piece, as it is written."""
-    # To encode objects, xarray looks at them.
-    if not hasattr(variable._data, "dask") or variable.dtype.kind == "O":
+    # To encode objects, or to choose the unit of dates, xarray must look at them.
+    if not hasattr(variable._data, "dask") or variable.dtype.kind in "OMm":
         return False
     from distributed import futures_of
 
     return not futures_of(variable.data)
 
 
+class _Target:
+    """A variable of a file that is being written."""
+
+    def __init__(self, file: Any, variable: Any) -> None:
+        self._file = file
+        self._variable = variable
+
+    def __setitem__(self, place: Any, values: Any) -> None:
+        with _LOCK:
+            # After an error a piece may come late, when the file's id is another file's.
+            if self._file.isopen():
+                self._variable[place] = values
+
+
 class _Lazy:
     """Takes arrays from xarray, and keeps those of Dask until the file's layout is written."""
 
-    def __init__(self) -> None:
+    def __init__(self, file: Any) -> None:
+        self._file = file
         self.sources: list[Any] = []
         self._targets: list[Any] = []
 
     def add(self, source: Any, target: Any) -> None:
         if hasattr(source, "dask"):
             self.sources.append(source)
-            self._targets.append(target)
+            self._targets.append(_Target(self._file, target))
         else:
             target[...] = source
 
@@ -99,9 +114,7 @@ class _Lazy:
         # The pieces may come from other netCDF files, so the lock is held only to write each.
         _LOCK.release()
         try:
-            dask.array.store(
-                self.sources, self._targets, lock=cast(Any, _LOCK), scheduler="threads"
-            )
+            dask.array.store(self.sources, self._targets, lock=False, scheduler="threads")
         finally:
             _LOCK.acquire()
 

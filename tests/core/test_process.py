@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import pickle
 import resource
 import threading
 import warnings
@@ -48,7 +49,11 @@ def test_a_forked_child_loads_results_and_refuses_to_compute(tmp_path):
         assert ef.load(tmp_path / "a.nc").sizes["time"] == 2
         with pytest.raises(ef.EpiframeError, match="spawn"):
             ef.simulate(model, [0, 1])
+        sent = pickle.loads(pickled)
+        with pytest.raises(ef.EpiframeError, match="spawn"):
+            ef.analyse("r0", sent)
 
+    pickled = pickle.dumps(model)
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
     process.join(60)
