@@ -409,6 +409,8 @@ def _characteristic(matrix: Any) -> list[Any]:
 
 def _nested(x: Any, back: dict[Any, Any], choices: int = 1) -> Any:
     """A polynomial with a common letter taken out, and so on: the shortest of some `choices`."""
+    if any(not power.exp.is_Integer for power in x.atoms(sp.Pow)):
+        return x  # Factoring a sum with roots may give it back whole, for ever.
     counts = Counter(
         base
         for term in (x.args if x.is_Add else ())

@@ -1,5 +1,6 @@
 """Formulas, against those derived by hand."""
 
+import numpy as np
 import pytest
 import sympy as sp
 
@@ -82,3 +83,16 @@ def test_the_time_limit_holds():
             formulas(ef.model("ross_macdonald", patches=2), time_limit=0.01).reproduction_number
             == ""
         )
+
+
+def test_a_disease_free_state_that_is_the_root_of_a_quadratic():
+    params = {"s": 10, "d": 0.01, "r": 0.03, "K": 1500, "k": 1e-3, "c": 3}
+    flows = [
+        ef.Flow(None, "T", "s + r*T*(1 - T/K) - d*T"),
+        ef.Flow("T", "V", "k*T*V"),
+        ef.Flow("V", None, "c*V"),
+    ]
+    model = ef.Model("m", ["T", "V"], params, flows=flows, infected=["V"], initial={"T": 1000})
+    found = read(model, formulas(model).reproduction_number.item())
+    cells = max(np.roots([-0.03 / 1500, 0.02, 10]))
+    assert float(found.subs(params)) == pytest.approx(1e-3 * cells / 3)
