@@ -12,10 +12,9 @@ import equinox
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from epiframe.numerics import Triggers, beside
-from epiframe_ode._diffrax_switches import TSIT5, Switched
+from epiframe_ode._diffrax_switches import TSIT5, OnTsit5, Switched
 
 
 class _TwoPieces(diffrax.AbstractLocalInterpolation):
@@ -35,10 +34,9 @@ class _TwoPieces(diffrax.AbstractLocalInterpolation):
         return jnp.where(beside(t0, 1) >= self.t1, self.last, inside)
 
 
-class Eventful(diffrax.AbstractAdaptiveSolver):
+class Eventful(OnTsit5):
     """Its state is the agenda, and the modes of `switched` if the rates have switches."""
 
-    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _TwoPieces
 
     triggers: Triggers = equinox.field(static=True)
@@ -47,12 +45,6 @@ class Eventful(diffrax.AbstractAdaptiveSolver):
     """At the start."""
     rtol: Array
     atol: Array
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def func(self, terms: Any, t0: ArrayLike, y0: Array, args: Array) -> Array:
-        return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Array) -> Any:
         return self.agenda, self.switched and self.switched.init(terms, t0, t1, y0, args)

@@ -15,10 +15,21 @@ from epiframe.numerics import Switching
 TSIT5: Any = diffrax.Tsit5(scan_kind="bounded")
 
 
-class Switched(diffrax.AbstractAdaptiveSolver):
-    """Its state is the modes. A step that passes an edge is refused, until one starts on it."""
+class OnTsit5(diffrax.AbstractAdaptiveSolver):
+    """A solver whose steps are made of those of `TSIT5`."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def func(self, terms: Any, t0: ArrayLike, y0: Array, args: Array) -> Array:
+        return terms.vf(t0, y0, args)
+
+
+class Switched(OnTsit5):
+    """Its state is the modes. A step that passes an edge is refused, until one starts on it."""
+
     interpolation_cls: ClassVar = TSIT5.interpolation_cls
 
     switching: Switching = equinox.field(static=True)
@@ -26,12 +37,6 @@ class Switched(diffrax.AbstractAdaptiveSolver):
     atol: Array
     blur: Array
     """Times closer than this count as one."""
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def func(self, terms: Any, t0: ArrayLike, y0: Array, args: Array) -> Array:
-        return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Array) -> Any:
         return self.switching.start(t0, y0, args)
