@@ -24,7 +24,7 @@ ENVIRONMENT = ROOT / os.environ.get("EPIFRAME_ENVIRONMENT", ".venv")
 BIN = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(BIN / "python")
 QUICK = """
-    core/test_fusion core/test_model core/test_model_files core/test_numerics core/test_process
+    core/test_kernels core/test_model core/test_model_files core/test_numerics core/test_process
     core/test_storage core/test_structure solvers/ode/test_diffrax analyses/viability/test_native
     analyses/stability/test_guards_and_reservoirs
 """

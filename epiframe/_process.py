@@ -3,12 +3,15 @@
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
 
 from epiframe._errors import EpiframeError, InputError
+
+IMPORTED_AT = time.time()
 
 _forked = False
 

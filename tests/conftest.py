@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import sys
+import tempfile
 import textwrap
 
 import pytest
@@ -14,6 +15,14 @@ gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The tests and their workers share a cache of kernels, which begins empty."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="epiframe-kernels-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["EPIFRAME_CACHE"] = folder.name
 
 
 @pytest.fixture

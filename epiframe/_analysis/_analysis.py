@@ -16,6 +16,7 @@ from epiframe._model._model import Model, require_model
 from epiframe._model._options import bind_options
 from epiframe._plugins import _registry
 from epiframe._process import computing
+from epiframe._progress import progress
 from epiframe._results._schema import stamp
 
 _Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
@@ -76,7 +77,7 @@ class Analysis:
                 )
             return ds
 
-        with recording() as warnings:
+        with recording() as warnings, progress(name):
             if over is None:
                 ds = once(model)
             elif "over" in signature.parameters:

@@ -10,6 +10,7 @@ from epiframe._errors import ComputeError, EpiframeError, InputError, recording,
 from epiframe._model._batch import SWEEP_INSTEAD, Batch
 from epiframe._model._model import Model
 from epiframe._numerics._memory import require_memory
+from epiframe._progress import counted
 from epiframe._results._result import Result
 
 _PADDING = {"b": False, "i": -1, "U": "", "S": "", "O": "", "M": np.datetime64("NaT", "s")}
@@ -18,11 +19,12 @@ _MOST_WARNINGS = 3
 
 def loop(analysis: Callable[[Model], xr.Dataset], batch: Batch, rows: str | None) -> xr.Dataset:
     """Run `analysis` on each model of a batch, and join the results."""
-    models = map(batch.run, range(len(batch.y0)))
+    batch.y0  # noqa: B018  (A start that cannot be is refused before any run.)
     done: dict[int, xr.Dataset] = {}
     errors: dict[int, Exception] = {}
     with recording(quiet=True) as warnings:
-        for row, model in enumerate(models):
+        for row in counted(range(batch.size)):
+            model = batch.run(row)
             try:
                 done[row] = analysis(model)
             except (EpiframeError, ArithmeticError, np.linalg.LinAlgError) as error:

@@ -11,6 +11,7 @@ from epiframe._errors import InputError
 from epiframe._model._model import Model
 from epiframe._plugins import _registry
 from epiframe._process import computing
+from epiframe._progress import progress
 from epiframe._results import _plotting as plotting
 from epiframe._results._diagram import diagram
 from epiframe._results._figures import any_result, simulation
@@ -18,6 +19,7 @@ from epiframe._results._page import save_page
 from epiframe._results._schema import over_dims
 
 
+@progress("plot")
 def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
     """The figure of a result, as a HoloViews object; with `path`, also saved as an HTML page.
 

@@ -71,7 +71,7 @@ def _pairs(words: list[str]) -> dict[str, Any]:
 def _is_file(name: str) -> bool:
     """Whether MODEL is a file. A model's name wins over a file or folder that has it too."""
     suffixes = tuple(suffix for own in formats().values() for suffix in own.suffixes)
-    named = name in _registry.catalogue()["model"]
+    named = name in _registry.catalogue("model")
     return not named and (name.lower().endswith(suffixes) or os.path.exists(name))
 
 
@@ -119,7 +119,7 @@ def _report(ds: xr.Dataset, path: Path) -> str:
 def _list(_: Namespace) -> str:
     lines = []
     for kind, title in (("model", "Models"), ("solver", "Solvers"), ("analysis", "Analyses")):
-        known = _registry.catalogue()[kind]
+        known = _registry.catalogue(kind)
         lines += ["", title]
         for name, claims in sorted(known.items()):
             about = _summary(next(iter(claims.values()))) if len(claims) == 1 else "(in conflict)"
@@ -133,7 +133,7 @@ def _summary(thing: object) -> str:
 
 
 def _describe(arguments: Namespace) -> str:
-    known = _registry.catalogue()
+    known = {kind: _registry.catalogue(kind) for kind in ("model", "analysis", "solver")}
     name = arguments.model
     if name not in known["model"] and name in known["analysis"]:
         function = _registry.find("analysis", name)
@@ -169,7 +169,7 @@ def _plot(arguments: Namespace) -> str:
     else:
         drawn = (
             _families.model(name)
-            if name in _registry.catalogue()["model"] and not os.path.exists(name)
+            if name in _registry.catalogue("model") and not os.path.exists(name)
             else load(name)
         )
     page = Path(name).with_suffix(".html")

@@ -16,10 +16,12 @@ from epiframe._model._model import Model, require_model
 from epiframe._plugins import _registry
 from epiframe._plugins._format import Format
 from epiframe._process import computing
+from epiframe._progress import progress
 from epiframe._results._storage import StorageError, replacing
 
 
 @computing()
+@progress("read_model")
 def read_model(path: str | os.PathLike[str] | xr.Dataset, **arguments: Any) -> Model:
     """Read a model from TOML, SBML, a saved result, or any format that a plugin offers.
 

@@ -13,7 +13,7 @@ from epiframe._errors import InputError
 from epiframe._model._declare import Delay, Event, Flow, Output, Param, Schedule, State
 from epiframe._model._formula import ByName, as_function
 from epiframe._model._labelled import axis_labels, in_order, same_labels
-from epiframe._model._layout import Field, Layout, as_floats, numbered_dim
+from epiframe._model._layout import MOST_ELEMENTS, Field, Layout, as_floats, numbered_dim
 from epiframe._model._moments import scalar_place
 from epiframe._numerics._arguments import read_bounds
 
@@ -72,6 +72,11 @@ class Definition:
         """The field of something declared with labels; without dims, `shape` suggests them."""
         dims = self._dims(name, declared.dims) or self.guess_dims(name, shape)
         shape = tuple(len(self.coords[dim]) for dim in dims)
+        if math.prod(shape) > MOST_ELEMENTS:
+            raise InputError(
+                f"{name!r} has the shape {shape}, and so more than {MOST_ELEMENTS:,} elements. Use "
+                "fewer labels; a large constant matrix can stand in the rate's own function."
+            )
         given = getattr(declared, "bounds", (None, None))
         if isinstance(given, tuple | list):
             axes = {dim: self.coords[dim] for dim in dims}

@@ -28,7 +28,7 @@ class Formula:
     """Text that is called as a function of `(t, y, p)`, or of `p`. `str` gives the text."""
 
     def __init__(self, text: str) -> None:
-        self._text = text
+        self._text = self._identity = text
 
     def __str__(self) -> str:
         return self._text
@@ -73,6 +73,10 @@ class ByName:
         return {
             name: part(*scope) if callable(part) else part for name, part in self._parts.items()
         }
+
+    @property
+    def _identity(self) -> list[Any]:
+        return list(self._parts.items())
 
     def __repr__(self) -> str:
         return repr(self._parts)

@@ -14,6 +14,9 @@ import numpy as np
 from epiframe._errors import InputError
 from epiframe._model._labelled import in_order
 
+MOST_ELEMENTS = 10_000_000
+"""Of one state or parameter: each has a name of its own."""
+
 
 @dataclass(frozen=True)
 class Field:

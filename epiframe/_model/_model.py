@@ -17,10 +17,13 @@ from epiframe._model._declare import Delay, Event, Flow, Output, Rate, State
 from epiframe._model._definition import Definition, varies
 from epiframe._model._describe import Description
 from epiframe._model._formula import ByName, Formula, as_function
+from epiframe._model._layout import MOST_ELEMENTS
 from epiframe._model._system import System
-from epiframe._model._tracing import Namespace, call, fit_shape
+from epiframe._model._tracing import Frozen, Namespace, call, fit_shape
 from epiframe._model._typeset import typeset
 from epiframe._model._varying import Rules
+from epiframe._numerics._arguments import require_few
+from epiframe._numerics._compile import compile_loop, map_runs
 from epiframe._numerics._expression import ordered
 from epiframe._process import computing, is_forked, require_unforked
 
@@ -83,6 +86,9 @@ class Model:
         time_unit: str = "day",
         description: str = "",
     ) -> None:
+        for what, given in dict(locals()).items():
+            require_few(what, given, MOST_ELEMENTS)
+        del what, given
         definition = Definition(locals())
         layout = definition.param_layout
         vars(self).update(
@@ -118,6 +124,7 @@ class Model:
     @computing()
     def with_initial(self, /, **values: Any) -> "Model":
         """This model with another start. States left out are 0."""
+        require_few("initial", values, MOST_ELEMENTS)
         layout = self.system.states
         # A start that is the parameter `initial_<state>` is set there, for whatever else reads it.
         own = getattr(self._initial, "_parts", {})
@@ -186,8 +193,9 @@ class Model:
             return np.broadcast_to(self._start, np.shape(theta)[:-1] + self._start.shape)
         if np.ndim(theta) == 2:
             # A start need not be traceable, and only an untraced one can say why it fails.
-            with contextlib.suppress(InputError):
-                if np.isfinite(starts := np.asarray(jax.vmap(self.start)(theta))).all():
+            with contextlib.suppress(InputError), computing():
+                starts = map_runs(Frozen.__call__, [start_function(self)], [], [theta])
+                if np.isfinite(starts).all():
                     return starts
             return np.array([self._checked_start(row) for row in theta])
         states = self.system.states
@@ -218,6 +226,7 @@ class Model:
         return other
 
     def _set_params(self, values: Mapping[str, Any]) -> None:
+        require_few("params", values, MOST_ELEMENTS)
         layout = self._definition.param_layout
         rules = self._rules
         theta = self.theta[: layout.size].copy()
@@ -310,6 +319,16 @@ def require_model(model: Any) -> None:
         raise InputError(f"`model` must be an ef.Model, but is {model!r:.80}.{hint}")
 
 
+def start_function(model: Model) -> Frozen | None:
+    """The start as a JAX function of `theta` that is equal for equal models; None for a fixed one.
+
+    Raises `InputError` if JAX cannot trace it.
+    """
+    if not callable(model._initial):
+        return None
+    return Frozen(lambda theta: (model.start(theta), None), model.theta.shape)
+
+
 def check_times(system: System, thetas: np.ndarray) -> None:
     """Refuse parameter vectors that give a delay or an event a length of time that cannot be."""
     system.events._check(thetas)
@@ -326,7 +345,7 @@ def check_times(system: System, thetas: np.ndarray) -> None:
             raise InputError(f"The decay of the delay {field.name!r} is not finite.")
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _lags(system: System, thetas: np.ndarray) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(system.lags)(thetas)
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from epiframe._errors import InputError
 from epiframe._model._model import Model, require_model
+from epiframe._numerics._arguments import require_few
 
 _Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
 
@@ -29,6 +30,8 @@ def checking_options(function: _Function) -> _Function:
 def _refuse_unknown(
     signature: inspect.Signature, name: str, model: Model, options: dict[str, Any]
 ) -> None:
+    for option, value in options.items():
+        require_few(option, value)
     parameters = list(signature.parameters.values())[1:]
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return
@@ -53,5 +56,7 @@ def bind_options(
         bound = signature.bind(model, *arguments, **options)
     except TypeError as error:
         raise InputError(f"The analysis {name!r} cannot start: {error}.") from None
+    for option, value in bound.arguments.items():
+        require_few(option, value)
     bound.apply_defaults()
     return {key: value for key, value in list(bound.arguments.items())[1:] if key != "over"}

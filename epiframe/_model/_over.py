@@ -10,6 +10,7 @@ import xarray as xr
 from epiframe._errors import InputError
 from epiframe._model._layout import Layout, as_floats
 from epiframe._model._model import Model
+from epiframe._numerics._arguments import require_few
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Over:
 
 def read_over(model: Model, over: Any) -> Over:
     """Check `over` against the model. Nothing of the size of the whole grid is built."""
+    require_few("over", over)
     if isinstance(over, xr.DataArray) and over.name is not None:
         over = (
             xr.Dataset({over.name: over.variable}) if over.name in over.dims else over.to_dataset()

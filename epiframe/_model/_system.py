@@ -75,7 +75,7 @@ class System:
             ),
         )
         self.events = Events(equations, programs)
-        self._key = (
+        self._identity = (
             *(programs, self.stages, definition.jumps, self.infected.tobytes(), self.events._key),
             *(x.names for x in (self.states, self.params, self.delays, self.flows, self.outputs)),
             *(x.lower.tobytes() + x.upper.tobytes() for x in (self.states, self.params)),
@@ -85,7 +85,7 @@ class System:
                 tuple(rules.derived.items()),
             ),
         )
-        self._hash = hash(self._key)
+        self._hash = hash(self._identity)
         timed = programs.rhs, programs.sources, programs.conditions
         self.autonomous = not any(program and program.reads(0) for program in timed)
         self._rhs, self._new_infections, self._sources = (
@@ -120,7 +120,7 @@ class System:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, System) and self._key == other._key)
+        return self is other or (isinstance(other, System) and self._identity == other._identity)
 
     def rhs(
         self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None
@@ -340,7 +340,7 @@ def _structure(system: System) -> Structure:
 class _Function:
     def __init__(self, system: System, frozen: Frozen) -> None:
         self._system = system
-        self._frozen = frozen
+        self._frozen = self._identity = frozen
 
     def __call__(
         self, t: ArrayLike, y: ArrayLike, theta: ArrayLike, delayed: ArrayLike | None = None

@@ -1,6 +1,5 @@
 """Times and dates, and the conversion between them through a model's time unit."""
 
-import contextlib
 import datetime
 import re
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from epiframe._errors import InputError
 from epiframe._model._layout import as_floats
+from epiframe._numerics._arguments import require_few
 
 _MOST_TIMES = 20_000_000
 _DAY = 86_400.0
@@ -26,8 +26,8 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?)?")
 
 def read_times(values: Any, what: str) -> np.ndarray:
     """A sequence as floats, or as datetime64 if it holds dates."""
-    with contextlib.suppress(TypeError):  # What has no length is refused below, or by the caller.
-        _require_few(values, what)
+    remedy = "Give fewer: the solver chooses its own steps between them."
+    require_few(f"The {what}", values, _MOST_TIMES, remedy)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -51,14 +51,6 @@ def read_times(values: Any, what: str) -> np.ndarray:
     if np.isnat(dates).any():
         raise InputError(f"The {what} holds a missing date (NaT).")
     return dates
-
-
-def _require_few(values: Any, what: str) -> None:
-    if len(values[: _MOST_TIMES + 1] if isinstance(values, range) else values) > _MOST_TIMES:
-        raise InputError(
-            f"The {what} holds more than {_MOST_TIMES:,} times. Give fewer: the solver chooses its "
-            "own steps between them."
-        )
 
 
 def _as_text(value: Any) -> str:

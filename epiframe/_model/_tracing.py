@@ -6,6 +6,7 @@ functions with the same program share compiled code.
 
 import hashlib
 import operator
+import os
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -17,8 +18,10 @@ import numpy as np
 from jax.extend import core
 
 from epiframe._errors import EpiframeError, InputError
-from epiframe._numerics._programs import opened
+from epiframe._numerics._programs import Equation, equations, opened
 from epiframe._process import require_computing
+
+_LIBRARY_FOLDERS = (*jax.__path__, os.path.dirname(__file__))
 
 
 class _UnknownName(InputError, AttributeError):
@@ -176,11 +179,25 @@ class Frozen:
     def fingerprint(self) -> str:
         return hashlib.sha256(repr(_contents(self.program)).encode()).hexdigest()
 
+    @property
+    def _identity(self) -> object:
+        """The fingerprint does not see into a rule for derivatives, so that must be a library's."""
+        for equation in equations(self.program.jaxpr):
+            if equation.primitive.name.startswith("custom_") and not _is_known(equation):
+                return object()
+        return self.fingerprint
+
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self.fingerprint == other.fingerprint
+
+
+def _is_known(equation: Equation) -> bool:
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    source = getattr(rule, "func_src_info", "").partition(" at ")[2]
+    return source.startswith(tuple(f"{path}{os.sep}" for path in _LIBRARY_FOLDERS))
 
 
 def _contents(item: Any) -> Any:

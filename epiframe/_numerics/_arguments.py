@@ -8,6 +8,26 @@ import numpy as np
 
 from epiframe._errors import InputError
 
+MOST_VALUES = 1_000_000_000
+# NumPy takes a twentieth of a second, and a good deal of memory, for each million of a range.
+_LONGEST_RANGE = 100_000_000
+
+
+def require_few(
+    what: str, given: Any, most: int = MOST_VALUES, remedy: str = "Give fewer."
+) -> None:
+    """Refuse more than `most` values, or such an entry of a mapping, before they are laid out."""
+    if isinstance(given, dict):
+        for key, part in given.items():
+            require_few(f"{what}[{key!r}]", part, most, remedy)
+        return
+    if isinstance(given, range):
+        most = min(most, _LONGEST_RANGE)
+        given = given[: most + 1]
+    count = len(given) if isinstance(given, range | list | tuple) else getattr(given, "size", 0)
+    if isinstance(count, int) and count > most:
+        raise InputError(f"{what} holds more than {most:,} values. {remedy}")
+
 
 def whole_number(
     what: str, value: Any, least: int, most: float = math.inf, remedy: str = ""

@@ -1,125 +1,101 @@
-"""Compile loops of small operations into one native kernel, and run batches of them on threads.
+"""Compile functions of small arrays into machine code, and run batches of them on threads.
 
-XLA's CPU runtime dispatches each operation of a loop on its own, at about a microsecond each,
-which is ten times the arithmetic of a small model. Marking the whole computation as one "small
-call" makes XLA emit a single function instead. Such a kernel cannot call a library (LAPACK, a
-sort, a host callback, a fast matrix product), so a program that needs one is compiled as usual.
+XLA takes a tenth of a second or more to compile anything, spends a microsecond on each operation
+of a loop, and cannot be interrupted. So a program becomes a kernel of our own, in `_kernels`, and
+goes to XLA only if it needs an operation that those lack.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from epiframe._numerics._programs import equations
-from epiframe._numerics._threads import in_threads
+from epiframe._numerics._kernels._identity import identity
+from epiframe._numerics._kernels._kernel import Kernel, kernel
+from epiframe._numerics._threads import cores, in_threads
 from epiframe._process import require_computing
+from epiframe._progress import counting, look_up
 
-try:
-    from jax.experimental.scheduling_groups import xla_metadata_call
-except ImportError:  # Everything is then compiled as usual, and is only slower.
-    xla_metadata_call = None  # type: ignore[assignment]
+# Each holds its model's equations, so this bounds the memory that models keep.
+_KERNELS_KEPT = 256
+# Instructions. Less work than this is not worth a second thread.
+_WORTH_THREADS = 2_000_000
+_BLOCKS_PER_CORE = 32
+_LANES = 4
+# Fewer rows are not worth a second kernel.
+_WORTH_LANES = 256
 
-_LIBRARY_CALLS = frozenset(
-    {
-        *("cholesky", "eig", "eigh", "geqrf", "hessenberg", "lu", "qr", "schur", "svd"),
-        *("triangular_solve", "tridiagonal_solve", "conv_general_dilated", "fft", "ffi_call"),
-        *("sort", "top_k", "pure_callback", "io_callback", "debug_callback", "debug_print"),
-    }
-)
-# Past this many multiplications a library's matrix product beats the kernel's plain loops.
-_LARGEST_PRODUCT = 50_000
-_NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-
-in_batch: ContextVar[bool] = ContextVar("in_batch", default=False)
-"""True while the runs are part of a larger batch, whose kernel even a lone run must share."""
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_making: dict[Hashable, threading.RLock] = {}
+_lock = threading.Lock()
 
 
-def compile_loop(
-    function: Callable[..., Any], static_argnums: Sequence[int] = ()
-) -> Callable[..., Any]:
-    """Like `jax.jit`, but as one kernel where the program allows. Arguments are positional.
+def _remembered(key: Hashable, make: Callable[[], Any]) -> Any:
+    with _lock:
+        if (found := _kept.get(key)) is not None:
+            _kept.move_to_end(key)
+            return found
+        turn = _making.setdefault(key, threading.RLock())
+    with turn:
+        try:
+            found = _kept.get(key) or make()
+            with _lock:
+                _kept[key] = found
+                if len(_kept) > _KERNELS_KEPT:
+                    _kept.popitem(last=False)
+        finally:
+            _making.pop(key, None)
+    return found
 
-    Only the outermost call fuses: to fuse a derivative or a batch, compile that.
+
+def _kernel(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    tree: Any,
+    forms: tuple[Any, ...],
+    shared: int,
+    lanes: int = 1,
+) -> Kernel:
+    def make() -> Kernel:
+        name = identity((function, static))
+        flat = lambda *leaves: function(*static, *tree.unflatten(leaves))  # noqa: E731
+        with jax.core.eval_context():
+            return kernel(flat, forms, shared, lanes, name and name + repr(tree))
+
+    return _remembered((function, static, tree, forms, shared, lanes), make)
+
+
+def _plain(x: Any) -> np.ndarray:
+    array = np.asarray(x, order="C")
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def compile_loop(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
+    """Like `jax.jit`, with NumPy arrays for results. The first `statics` arguments are static.
+
+    Inside a transformation of JAX it is traced as usual: to compile a derivative, compile that.
     """
-    static = tuple(static_argnums)
-    plain = jax.jit(function, static_argnums=static)
-    if xla_metadata_call is None:
-        return plain
-    refused: set[tuple[Any, ...]] = set()
-
-    @partial(jax.jit, static_argnums=static, compiler_options=_NO_LIBRARY_FUSIONS)
-    def fused(*arguments: Any) -> Any:
-        program, shape = jax.make_jaxpr(function, static, return_shape=True)(*arguments)
-        leaves = jax.tree.leaves([a for k, a in enumerate(arguments) if k not in static])
-        if _fusable(program.jaxpr):
-            results, witness = _as_one_kernel(program, leaves)
-        else:
-            results = core.jaxpr_as_fun(program)(*leaves)
-            witness = None
-        return jax.tree.unflatten(jax.tree.structure(shape), results), witness
 
     def compiled(*arguments: Any) -> Any:
         require_computing()
-        key = tuple(arguments[k] for k in static)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        if not traced and key not in refused:
-            try:
-                return fused(*arguments)[0]
-            except jax.errors.JaxRuntimeError:
-                refused.add(key)
-            except ValueError:
-                pass  # Inside another `jit`, with constant arguments. Any other comes up again.
-        return plain(*arguments)
+        static = arguments[:statics]
+        leaves, tree = jax.tree.flatten(arguments[statics:])
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            traced = _remembered((function, static), lambda: jax.jit(partial(function, *static)))
+            return traced(*arguments[statics:])
+        look_up()
+        arrays = list(map(_plain, leaves))
+        forms = tuple([(x.shape, x.dtype) for x in arrays])
+        found = _kernel(function, static, tree, forms, len(arrays))
+        results = [np.empty((1, *shape), dtype) for shape, dtype in found.forms]
+        found.run(arrays + results, 0, 1)
+        return found.tree.unflatten([result[0, ...] for result in results])
 
-    vars(compiled)["fused"] = fused
     return compiled
-
-
-def _as_one_kernel(program: core.ClosedJaxpr, arguments: list[Any]) -> tuple[Any, Any]:
-    """The program's results, and a number that the caller must keep alive.
-
-    XLA aborts the process if a kernel has an operand that it never reads. So empty arrays stay
-    outside, and the number is made from an element of every other operand.
-    """
-    operands = [*program.consts, *arguments]
-
-    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
-    def kernel(filled: dict[int, Any]) -> tuple[Any, Any]:
-        values = [
-            filled[k] if k in filled else np.zeros(x.shape, x.dtype) for k, x in enumerate(operands)
-        ]
-        count = len(program.consts)
-        results = jax.core.eval_jaxpr(program.jaxpr, values[:count], *values[count:])
-        return results, sum(x.ravel()[0].real.astype(float) for x in filled.values())
-
-    # Without the barrier XLA moves a constant operand into the kernel, and so leaves it unread.
-    filled = {k: x for k, x in enumerate(operands) if np.size(x)}
-    return kernel(jax.lax.optimization_barrier(filled))
-
-
-def _fusable(jaxpr: core.Jaxpr) -> bool:
-    for equation in equations(jaxpr):
-        if equation.primitive.name in _LIBRARY_CALLS:
-            return False
-        if equation.primitive.name.startswith("scatter") and _shape(equation.invars[1])[:-1]:
-            return False  # A scatter to several places has no code inside a kernel.
-        if equation.primitive.name == "dot_general":
-            (summed, _), _ = equation.params["dimension_numbers"]
-            left = _shape(equation.invars[0])
-            result = _shape(equation.outvars[0])
-            if math.prod(result) * math.prod(left[k] for k in summed) > _LARGEST_PRODUCT:
-                return False
-    return True
-
-
-def _shape(variable: Any) -> tuple[int, ...]:
-    return variable.aval.shape
 
 
 def map_runs(
@@ -127,57 +103,39 @@ def map_runs(
     static: Sequence[Any],
     shared: Sequence[Any],
     runs: Sequence[Any],
-    chunk: int = 64,
     *,
-    always: bool = False,
+    lanes: bool = False,
 ) -> Any:
     """`function(*static, *shared, *run)` for each row of the arrays `runs`, stacked in NumPy.
 
-    One compiled kernel serves any batch: it takes `chunk` rows and a count, and the
-    chunks are spread over the cores. `function` must be one object, not a new closure each time.
-    A single run has a leaner kernel of its own, unless `always` asks to save that compile.
+    One kernel serves any batch, whose rows are spread over the cores. `function` must be one
+    object, not a new closure each time. With `lanes`, a large batch has several rows side by side
+    in vectors, which pays if they take much the same steps. The digits do not depend on that.
     """
-    count = len(runs[0])
-    if count == 1 and not (always or in_batch.get()):
-        result = _single(function, tuple(static), shared, [x[0] for x in runs])
-        return jax.tree.map(lambda leaf: np.array(leaf)[None], result)
-    results: list[np.ndarray] = []
+    require_computing()
+    look_up()
+    leaves, tree = jax.tree.flatten((*shared, *runs))
+    arrays = list(map(_plain, leaves))
+    common = len(jax.tree.leaves(tuple(shared)))
+    count = len(arrays[common])
+    if any(len(x) != count for x in arrays[common:]):
+        raise ValueError("The arrays of the runs differ in length.")
+    forms = tuple([(x.shape[k >= common :], x.dtype) for k, x in enumerate(arrays)])
+    width = _LANES if lanes and count >= _WORTH_LANES else 1
+    found = _kernel(function, tuple(static), tree, forms, common, width)
+    results = [np.empty((count, *shape), dtype) for shape, dtype in found.forms]
+    arrays += results
+    if count < 2 or count * found.cost < _WORTH_THREADS:
+        found.run(arrays, 0, count)
+        return found.tree.unflatten(results)
+    size = max(count / (cores() * _BLOCKS_PER_CORE), _WORTH_THREADS / 8 / found.cost)
+    block = width * max(int(size / width), 1)
 
-    def work(first: int) -> Any:
-        rows = min(chunk, count - first)
-        padded = [np.resize(x[first : first + rows], (chunk, *x.shape[1:])) for x in runs]
-        leaves, tree = jax.tree.flatten(_chunk(function, tuple(static), shared, padded, rows))
-        if not results:
-            results.extend(np.empty((count, *x.shape[1:]), x.dtype) for x in leaves)
-        for result, leaf in zip(results, leaves, strict=True):
-            result[first : first + rows] = np.asarray(leaf)[:rows]
-        return tree
+    def work(first: int) -> None:
+        stop = min(first + block, count)
+        found.run(arrays, first, stop)
+        advance(stop - first)
 
-    # The first chunk runs alone, so that the kernel compiles once.
-    tree = work(0)
-    in_threads(work, range(chunk, count, chunk))
-    return tree.unflatten(results)
-
-
-@partial(compile_loop, static_argnums=(0, 1))
-def _single(function: Callable[..., Any], static: Any, shared: Any, run: Any) -> Any:
-    return function(*static, *shared, *run)
-
-
-@partial(compile_loop, static_argnums=(0, 1))
-def _chunk(
-    function: Callable[..., Any], static: Any, shared: Any, runs: Any, rows: jax.Array
-) -> Any:
-    # Jitted so that the shapes and the loop share one trace.
-    run = jax.jit(lambda k: function(*static, *shared, *(x[k] for x in runs)))
-
-    def store(k: jax.Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda stack, row: jax.lax.dynamic_update_index_in_dim(stack, row, k, 0),
-            results,
-            run(k),
-        )
-
-    shapes = run.eval_shape(rows)
-    empty = jax.tree.map(lambda x: jax.numpy.zeros((len(runs[0]), *x.shape), x.dtype), shapes)
-    return jax.lax.fori_loop(0, rows, store, empty)
+    with counting(count) as advance:
+        in_threads(work, range(0, count, block))
+    return found.tree.unflatten(results)

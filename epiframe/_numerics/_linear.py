@@ -1,4 +1,4 @@
-"""Linear algebra that LAPACK does not offer: inside a fused loop, and free of units."""
+"""Linear algebra that LAPACK does not offer: small enough for a kernel, and free of units."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Above this size LAPACK wins, even though calling it stops the loop around it from fusing.
-_LARGEST_BY_HAND = 24
+# Above this size LAPACK wins, though it takes a fifth of a second to import.
+_LARGEST_BY_HAND = 48
 # What is left of terms that cancel, as a share of their size: a few dozen roundings.
 _CANCELLED = 1e-14
 

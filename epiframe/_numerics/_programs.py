@@ -66,3 +66,11 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[Equation]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def scan_counts(options: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "ft_in" not in options:
+        return options["num_consts"], options["num_carry"]
+    constants, carried, _ = options["ft_in"].unpack()
+    return len(constants), len(carried)

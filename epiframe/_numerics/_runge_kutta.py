@@ -104,5 +104,7 @@ def next_step_size(h: Array, wanted: Array, error: Array, order: float) -> Array
     against the longer one. The result carries no derivative.
     """
     h, wanted, error = lax.stop_gradient((h, wanted, error))
-    factor = jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINK, _MOST_GROWTH)
+    # The power 1/order, to the nearest sixteenth: square roots are far quicker than a power.
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))) ** round(16 / order)
+    factor = jnp.clip(_SAFETY / root, _MOST_SHRINK, _MOST_GROWTH)
     return jnp.maximum(h * factor, jnp.where((h < wanted) & (factor >= 1), wanted, 0))

@@ -52,7 +52,8 @@ class Switching:
     A solver calls `start`, takes each step with `rates`, and has `review` judge it.
     """
 
-    def __init__(self, levels: Levels) -> None:
+    def __init__(self, levels: Levels, identity: tuple[Any, ...]) -> None:
+        self._identity = identity
         self._levels = levels
         self._locked = np.flatnonzero(levels.locked)
 
@@ -227,4 +228,4 @@ class Switching:
 @lru_cache(maxsize=32)
 def _switching(rates: Callable[..., Array], sizes: tuple[int, ...]) -> Switching | None:
     levels = Levels(rates, sizes)
-    return Switching(levels) if len(levels.stairs) else None
+    return Switching(levels, (rates, sizes)) if len(levels.stairs) else None

@@ -3,13 +3,15 @@
 import contextlib
 import contextvars
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
 from epiframe._process import computing
+from epiframe._progress import Stopped, stoppable
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -28,30 +30,37 @@ def in_threads(
     """`[task(item) for item in items]`, on all cores or on the `most` threads given.
 
     The calling thread works too, and waits for no task that has not begun. So a task may call this
-    in its turn. After an error, or Ctrl-C, no further task begins.
+    in its turn. After an error, or Ctrl-C, no further task begins, and those under way end at
+    their next kernel.
     """
     waiting = deque(enumerate(items))
     results: dict[int, Value] = {}
+    errors: list[BaseException] = []
+    stop = threading.Event()
 
-    @computing()
     def work() -> None:
         try:
-            while True:
-                try:
-                    k, item = waiting.popleft()
-                except IndexError:
-                    return
-                results[k] = task(item)
-        finally:
-            waiting.clear()
+            with computing(), stoppable(stop):
+                while not stop.is_set():
+                    try:
+                        k, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    results[k] = task(item)
+        except BaseException as error:
+            errors.append(error)
+            stop.set()
 
     count = min(len(waiting), cores(), most or len(waiting))
     helpers = [_pool().submit(contextvars.copy_context().run, work) for _ in range(count - 1)]
     try:
         work()
+        wait([helper for helper in helpers if not helper.cancel()])
     finally:
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in filter(None, errors):
+        stop.set()
+    for error in sorted(
+        errors, key=lambda error: (isinstance(error, Stopped), isinstance(error, Exception))
+    ):
         raise error
     return [results[k] for k in range(len(results))]
 

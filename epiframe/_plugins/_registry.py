@@ -26,33 +26,43 @@ _VALID: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 _lock = threading.RLock()
 
-# For each kind of thing and each name, the plugins that offer it and what they offer.
-Catalogue = dict[str, dict[str, dict[str, Any]]]
 
-
-def catalogue() -> Catalogue:
-    """Everything that the working plugins offer. They are loaded on the first call."""
+def catalogue(kind: str) -> dict[str, dict[str, Any]]:
+    """For each name of a kind, the working plugins that offer it, and what they offer."""
     with _lock:
-        return _discover()
+        return _discover()(kind)
 
 
 @cache
-def _discover() -> Catalogue:
-    found: Catalogue = {kind: {} for kind in _HOOKS}
-    for entry in sorted(metadata.entry_points(group="epiframe"), key=lambda entry: entry.value):
-        try:
-            offers = _offers(entry.load())
-        except (Exception, SystemExit) as error:
-            warnings.warn(
-                f"The plugin {entry.name!r} ({entry.value}) is skipped: "
-                f"{type(error).__name__}: {error}",
-                EpiframeWarning,
-                stacklevel=2,
-            )
-            continue
-        for kind, name, thing in offers:
-            found[kind].setdefault(name, {})[entry.value] = thing
-    return found
+def _discover() -> Callable[[str], dict[str, dict[str, Any]]]:
+    entries = sorted(metadata.entry_points(group="epiframe"), key=lambda entry: entry.value)
+    loaded = cache(lambda k: _load(entries[k]))
+
+    @cache
+    def of_kind(kind: str) -> dict[str, dict[str, Any]]:
+        found: dict[str, dict[str, Any]] = {}
+        for k, entry in enumerate(entries):
+            # An entry named as "solver.mine" is imported only when a solver is looked for.
+            only, dot, _ = entry.name.partition(".")
+            if only == kind or not (dot and only in _HOOKS):
+                for name, thing in ((n, x) for own, n, x in loaded(k) if own == kind):
+                    found.setdefault(name, {})[entry.value] = thing
+        return found
+
+    return of_kind
+
+
+def _load(entry: metadata.EntryPoint) -> list[tuple[str, str, Any]]:
+    try:
+        return _offers(entry.load())
+    except (Exception, SystemExit) as error:
+        warnings.warn(
+            f"The plugin {entry.name!r} ({entry.value}) is skipped: "
+            f"{type(error).__name__}: {error}",
+            EpiframeWarning,
+            stacklevel=2,
+        )
+        return []
 
 
 def _offers(plugin: Any) -> list[tuple[str, str, Any]]:
@@ -84,7 +94,7 @@ def _kind(thing: object) -> str | None:
 
 def find(kind: str, name: str) -> Any:
     """The model, solver or analysis registered as `name`."""
-    known = catalogue()[kind]
+    known = catalogue(kind)
     if not isinstance(name, str) or name not in known:
         raise InputError.unknown(kind, name, sorted(known))
     if len(known[name]) > 1:
@@ -97,4 +107,4 @@ def find(kind: str, name: str) -> Any:
 
 def everything(kind: str) -> dict[str, Any]:
     """Each thing of a kind whose name only one plugin claims."""
-    return {n: find(kind, n) for n, claims in catalogue()[kind].items() if len(claims) == 1}
+    return {n: find(kind, n) for n, claims in catalogue(kind).items() if len(claims) == 1}

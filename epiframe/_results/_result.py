@@ -41,7 +41,7 @@ class Result:
     def axis(self, name: str, values: ArrayLike, long_name: str, units: str = "") -> str:
         """Add a dim of the analysis's own with its coordinate, and return the name it got."""
         name = self.name(name)
-        self._coords[name] = xr.Variable(name, np.asarray(values), self._attrs(long_name, units))
+        self._coords[name] = _variable([name], values, self._attrs(long_name, units))
         return name
 
     def grid(self, name: str, values: ArrayLike) -> str:
@@ -49,7 +49,7 @@ class Result:
         system = self._model.system
         field = (system.states if name in system.states else system.params)[name]
         attrs = self._attrs(field.long_name, field.units)
-        self._coords[name] = xr.Variable(name, np.asarray(values), attrs)
+        self._coords[name] = _variable([name], values, attrs)
         return name
 
     def add(
@@ -122,7 +122,7 @@ class Result:
         if self._batch and not shared:
             values = values.reshape((*self._sizes.values(), *values.shape[1:]))
             dims = (*self._sizes, *dims)
-        self._variables[name] = xr.Variable(tuple(dims), values, attrs)
+        self._variables[name] = _variable(dims, values, attrs)
 
     def _attrs(self, long_name: str, units: str) -> dict[str, str]:
         units = units.replace("{time}", self._model.time_unit)
@@ -142,11 +142,17 @@ class Result:
         name = self.name("status")
         if self._sizes:
             words = words.reshape(tuple(self._sizes.values()))
-            coords[name] = xr.Variable(tuple(self._sizes), words, {"long_name": "status"})
+            coords[name] = _variable(list(self._sizes), words, {"long_name": "status"})
         if len(failed):
             warn(FailedRuns.of(Counter(failed.tolist()), words.size, name, reason))
         used = {d for v in (*self._variables.values(), *coords.values()) for d in v.dims}
         for dim, labels in self._model.coords.items():
             if dim in used:
-                coords[dim] = xr.Variable(dim, labels.copy(), {"long_name": dim})
+                coords[dim] = _variable([dim], labels.copy(), {"long_name": dim})
         return xr.Dataset(self._variables, coords, {"over": to_json(list(self._sizes))})
+
+
+def _variable(dims: Sequence[str], values: ArrayLike, attrs: dict[str, str]) -> xr.Variable:
+    """xarray's checks of an array import `dask.array`, which takes longer than most results."""
+    array = np.asarray(values)
+    return xr.Variable(tuple(dims), array, attrs, fastpath=array.dtype.kind in "biufU")

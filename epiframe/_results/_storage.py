@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from epiframe._errors import EpiframeError, InputError
+from epiframe._progress import progress
 from epiframe._results import _netcdf
 from epiframe._results._schema import SCHEMA, to_json
 
@@ -47,6 +48,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
+@progress("save")
 def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result to a netCDF file. If that fails or is killed, an earlier file stays whole."""
     if not isinstance(ds, xr.Dataset):

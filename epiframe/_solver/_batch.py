@@ -114,9 +114,11 @@ class Batch(_batch.Batch):
         return tolerances
 
     @staticmethod
-    def solvers(problem: Problem, solver: str | Solver | None = None) -> dict[str, Solver]:
-        """The solvers that `solve` tries, by name and in order."""
-        return _integrate.candidates(problem, solver)
+    def solvers(
+        problem: Problem, solver: str | Solver | None = None, *, differentiable: bool = False
+    ) -> dict[str, Solver]:
+        """The solvers that `solve` tries, by name and in order; or those for derivatives."""
+        return _integrate.candidates(problem, solver, differentiable)
 
     @staticmethod
     def solve(problem: Problem, solver: str | Solver | None = None) -> _integrate.Paths:

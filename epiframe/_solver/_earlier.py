@@ -29,7 +29,6 @@ _FEWER_POINTS = 6
 _AGREEMENT = 100
 # The state that a memory belongs to may differ from the result's by this share: rounding.
 _SAME_STATE = 1e-12
-_CHUNK = 4096
 
 
 def remember(
@@ -250,4 +249,4 @@ def _sources(system: System, t: Any, states: np.ndarray, theta: np.ndarray) -> n
     """The sources for each row of `states`. The time and the parameters may be shared."""
     count = len(states)
     runs = np.broadcast_to(t, count), states, np.broadcast_to(theta, (count, theta.shape[-1]))
-    return map_runs(System.sources, [system], [], runs, _CHUNK)
+    return map_runs(System.sources, [system], [], runs)

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiframe._errors import InputError, warn
 from epiframe._model._features import handled, in_words
+from epiframe._numerics._threads import in_threads
 from epiframe._plugins import _registry
 from epiframe._solver._retry import REGROWN, Ends, retry
 from epiframe._solver._solver import OPTIONAL, Problem, Solution, Solver, takes
@@ -14,6 +15,8 @@ from epiframe._solver._tolerances import ATOL_LEAST, ATOL_SIGNED
 from epiframe._solver._undefined import undefined_rate
 
 _SIX_DIGITS = 1e-6
+# So many numbers stay in the processor's cache.
+_CACHED = 250_000
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,9 @@ class Paths:
     event_times: np.ndarray | None = None
 
 
-def candidates(problem: Problem, solver: str | Solver | None) -> dict[str, Solver]:
+def candidates(
+    problem: Problem, solver: str | Solver | None, differentiable: bool = False
+) -> dict[str, Solver]:
     """The solvers to try, in order: the one named, or the best and then the best stiff one."""
     if solver is not None:
         name = solver if isinstance(solver, str) else type(solver).__name__
@@ -41,7 +46,12 @@ def candidates(problem: Problem, solver: str | Solver | None) -> dict[str, Solve
             return {name: chosen}
     offered = _registry.everything("solver")
     able = [(n, s) for n, s in offered.items() if takes(s, problem.system)]
-    able.sort(key=lambda entry: -entry[1].priority)
+    able.sort(
+        key=lambda x: (
+            differentiable and not x[1].differentiable,
+            -x[1].priority_for(problem.system),
+        )
+    )
     if solver is not None or not able:
         who = "No installed solver can" if solver is None else f"The solver {name!r} cannot"
         features = problem.system.features
@@ -122,7 +132,12 @@ class _Runs:
 
     @cached_property
     def _range(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.y.min(axis=1), self.y.max(axis=1)
+        rows = max(_CACHED // self.y[0].size, 1)
+        blocks = (self.y[first : first + rows] for first in range(0, len(self.y), rows))
+        lowest, highest = zip(
+            *in_threads(lambda y: (y.min(axis=1), y.max(axis=1)), blocks), strict=True
+        )
+        return np.concatenate(lowest), np.concatenate(highest)
 
     def finish(self, ends: Ends) -> Paths:
         given = self.problem.atol

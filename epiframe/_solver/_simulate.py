@@ -20,6 +20,7 @@ from epiframe._numerics._chains import FASTEST, GammaKernel
 from epiframe._numerics._compile import map_runs
 from epiframe._numerics._memory import require_memory
 from epiframe._process import computing
+from epiframe._progress import progress
 from epiframe._results._result import Result
 from epiframe._results._schema import stamp
 from epiframe._solver._batch import Batch, read_rtol, timed_events
@@ -70,7 +71,7 @@ def simulate(
         Along `time`: each state and output, and `cumulative_<name>` for each named flow.
         Along `occurrence`: `<name>_time` for each named event.
     """
-    with recording() as warnings:
+    with recording() as warnings, progress("simulate"):
         times = read_output_times(time)
         past = None
         if history is not None:

@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 from epiframe._errors import ComputeError, PluginError
 from epiframe._model._features import handled
 from epiframe._model._system import System
+from epiframe._numerics._compile import compile_loop
+from epiframe._progress import counted
 from epiframe._solver._history import History
 
 OPTIONAL = ("stages", "event_times")
@@ -65,7 +67,7 @@ class _Rates:
         return jnp.concatenate(rates)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _evaluate(
     rates: _Rates, t: jax.Array, y: jax.Array, theta: jax.Array, delayed: jax.Array
 ) -> jax.Array:
@@ -181,6 +183,10 @@ class Solver(ABC):
         """Whether it takes these equations; by default, delays only if `features` has them."""
         return self.features is not None or not system.delays.size
 
+    def priority_for(self, system: System) -> float:
+        """Its `priority`, unless that depends on the equations."""
+        return self.priority
+
     @abstractmethod
     def solve(self, problem: Problem) -> Solution:
         """Solve one run. Report a failure by `Solution.status`, or raise `ComputeError`."""
@@ -197,7 +203,7 @@ class Solver(ABC):
         optional: dict[str, Any] = {}
         memory = {}
         rebound = np.zeros((count, size))
-        for row in range(count):
+        for row in counted(range(count)):
             try:
                 run = self.solve(problem.take(row))
             except ComputeError as error:

@@ -84,6 +84,7 @@ class Triggers:
     """
 
     def __init__(self, rates: Any, sizes: tuple[int, ...]) -> None:
+        self._identity = rates, sizes
         self._rates = rates
         self._events = events = rates.system.events
         self._levels = Levels(lambda *point: events.conditions(*rates.arguments(*point)), sizes)

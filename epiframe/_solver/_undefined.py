@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epiframe._model._system import System
+from epiframe._numerics._compile import compile_loop
 from epiframe._solver._solver import Problem
 
 # A run stalls just short of where a rate is undefined. That is looked for this far ahead, as shares
@@ -33,7 +34,7 @@ def undefined_rate(problem: Problem, t: float, y: np.ndarray) -> str:
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _ahead(
     system: System, t: jax.Array, y: jax.Array, theta: jax.Array, ahead: jax.Array
 ) -> tuple[jax.Array, ...]:

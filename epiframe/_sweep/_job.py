@@ -1,6 +1,5 @@
 """The work of one chunk: run the batch, drop what is not wanted, and encode the rest."""
 
-import contextvars
 import functools
 import inspect
 import math
@@ -17,7 +16,6 @@ from epiframe._errors import ComputeError, EpiframeError, FailedRuns, InputError
 from epiframe._model._model import Model
 from epiframe._model._options import bind_options
 from epiframe._model._time import read_output_times
-from epiframe._numerics._compile import in_batch
 from epiframe._plugins import _registry
 from epiframe._process import computing
 from epiframe._solver._simulate import simulate
@@ -60,7 +58,7 @@ class Job:
         """The name and function of an analysis that is given as either."""
         if callable(name):
             return getattr(name, "__name__", type(name).__name__), name
-        known = ["simulate", *sorted(_registry.catalogue()["analysis"])]
+        known = ["simulate", *sorted(_registry.catalogue("analysis"))]
         if name not in known:
             raise InputError.unknown("analysis", name, known)
         return name, simulate if name == "simulate" else _registry.find("analysis", name)
@@ -99,9 +97,7 @@ class Job:
     @computing()
     def run(self, number: int, region: Mapping[str, slice], over: Values) -> Outcome:
         with recording(quiet=True) as warnings:
-            context = contextvars.copy_context()
-            context.run(in_batch.set, not self.looped)
-            ds, refusals = context.run(self._batch, over)
+            ds, refusals = self._batch(over)
         status = _marker(ds, "status", tuple(region))
         words = ds[status].values if status else np.array(["ok"])
         failed = words[words != "ok"].tolist()

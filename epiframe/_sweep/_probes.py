@@ -21,6 +21,7 @@ from jax.extend import core
 from epiframe._errors import InputError
 from epiframe._model._model import Model
 from epiframe._model._system import System
+from epiframe._numerics._compile import compile_loop
 from epiframe._numerics._programs import opened
 
 # Half the general points are near the model's own numbers, and half are decades away.
@@ -171,7 +172,7 @@ def _functions(
     return *found, system.sources(t, y, theta), *system.lags(theta), *events
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _evaluate(system: System, *points: jax.Array) -> tuple[Any, ...]:
     return jax.vmap(partial(_functions, system))(*points)
 

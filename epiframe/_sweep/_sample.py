@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from epiframe._errors import InputError
-from epiframe._numerics._arguments import read_bounds, whole_number
+from epiframe._numerics._arguments import MOST_VALUES, read_bounds, whole_number
 from epiframe._numerics._memory import require_memory
 from epiframe._process import filtering
 
@@ -37,7 +37,7 @@ def sample(ranges: Mapping[Any, Any], n: int, method: str = "sobol", seed: int =
         raise InputError(
             f"`ranges` takes a mapping such as {{'beta': (0.2, 0.8)}}, but is {ranges!r:.80}."
         )
-    n = whole_number("`n`", n, 1)
+    n = whole_number("`n`", n, 1, MOST_VALUES)
     seed = whole_number("`seed`", seed, 0)
     if method not in _METHODS:
         raise InputError.unknown("sampling method", method, _METHODS)

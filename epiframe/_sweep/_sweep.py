@@ -4,18 +4,18 @@ import atexit
 import math
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
+from epiframe import _progress
 from epiframe._errors import InputError, warn
 from epiframe._model._model import Model, require_model
-from epiframe._numerics._arguments import whole_number
+from epiframe._numerics._arguments import require_few, whole_number
 from epiframe._process import computing
 from epiframe._sweep import _cluster
 from epiframe._sweep._assemble import assemble
@@ -25,15 +25,11 @@ from epiframe._sweep._identity import identify, require_same
 from epiframe._sweep._job import Job, Outcome
 from epiframe._sweep._store import MANIFEST, Store
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
 # This many chunks from all over the grid go first. If an analysis refuses every run of them, the
 # fault is in the call and not in some corner of the grid.
 _TRIAL_CHUNKS = 8
-# Seconds between updates of the progress bar: on a screen, and in a log.
-_SCREEN_REFRESH = 0.1
-_LOG_REFRESH = 10.0
+_MOST_RUNS = 10**12
+_MOST_CHUNKS = 10**7
 
 
 @computing()
@@ -60,22 +56,30 @@ def sweep(
             By default a temporary folder, which is removed when Python exits.
         client: A `dask.distributed.Client` to compute on. By default the work is done here.
         chunk_size: The most runs in a chunk. A store keeps the size that it began with.
-        progress: Whether to show a progress bar.
+        progress: Whether to show progress on standard error.
         options: Those of the analysis, such as `time` for `"simulate"`.
 
     Returns:
         The Dataset that `over=` would give, with its values read from the store on demand.
     """
     require_model(model)
+    require_few("options", options)
     label, analysis = Job.find(name)
     grid = Grid(model, over)
+    if (runs := math.prod(grid.shape)) > _MOST_RUNS:
+        raise InputError(f"`over` has {runs:.3g} runs, of at most {_MOST_RUNS:,}. Use ef.sample.")
     job = Job(label, analysis, model, options, _names(keep), grid.numbered, callable(name))
     job.defaults()
     packed = None if client is None else _cluster.pack(job, client)
     if chunk_size is None:
         at_once = 1 if client is None else _cluster.capacity(client)
-        chunk_size = job.chunk_size(math.prod(grid.shape), at_once)
+        chunk_size = job.chunk_size(runs, at_once)
     blocks = Blocks.of_at_most(whole_number("`chunk_size`", chunk_size, 1), grid.dims, grid.shape)
+    if (chunks := math.prod(blocks.counts)) > _MOST_CHUNKS:
+        raise InputError(
+            f"The sweep has {chunks:,} chunks, of at most {_MOST_CHUNKS:,}: each is a file. Raise "
+            "`chunk_size`, or ask for fewer runs."
+        )
     kept = _open(store, job, grid, blocks)
     finished = kept.finished()
     if len(finished) < len(kept.blocks):
@@ -83,10 +87,16 @@ def sweep(
         tasks = _tasks(grid, kept.blocks, finished)
         here = (job.run(*task) for task in tasks)
         outcomes = here if packed is None else _cluster.outcomes(client, packed, tasks)
-        with closing(outcomes), _bar(job, kept.blocks, finished, progress) as bar:
+        with (
+            closing(outcomes),
+            _progress.progress(f"{model.name}: {job.name.strip('_')}", bool(progress)),
+            _progress.counting(
+                runs, done=sum(map(kept.blocks.runs, finished)), lasting=True
+            ) as advance,
+        ):
             for outcome in outcomes if finished else _unless_all_refused(outcomes, kept.blocks):
                 kept.write(outcome.number, outcome.body)
-                bar.update(kept.blocks.runs(outcome.number))
+                advance(kept.blocks.runs(outcome.number))
         kept.tidy()
     ds, warnings = assemble(kept)
     for message in warnings:
@@ -139,18 +149,3 @@ def _unless_all_refused(outcomes: Iterator[Outcome], blocks: Blocks) -> Iterator
     while held:
         yield held.pop()
     yield from outcomes
-
-
-def _bar(job: Job, blocks: Blocks, finished: set[int], shown: bool) -> "tqdm":
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        desc=f"{job.model.name}: {job.name.strip('_')}",
-        total=math.prod(blocks.shape),
-        initial=sum(map(blocks.runs, finished)),
-        unit=" runs",
-        unit_scale=math.prod(blocks.shape) >= 1000,
-        mininterval=_SCREEN_REFRESH if watched else _LOG_REFRESH,
-        disable=not shown or sys.stderr is None,
-    )

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from epiframe._errors import InputError, warn
+from epiframe._progress import progress
 from epiframe._table._cells import Column, Row, as_text, kind, main_kind, tidy
 from epiframe._table._dates import DateOptions, from_serials, is_compact, read_dates
 from epiframe._table._files import read_rows
@@ -25,6 +26,7 @@ _SERIALS = (10_000, 80_000)  # 1927 to 2119: under "date", these are not days of
 _NumberReader = Callable[[Column], NDArray[np.float64]]
 
 
+@progress("read_table")
 def read_table(
     path: str | os.PathLike[str],
     *,

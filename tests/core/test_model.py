@@ -2,13 +2,13 @@ import math
 import pickle
 
 import cloudpickle
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 import epiframe as ef
+from epiframe._numerics import _compile
 
 
 def decay(**changes):
@@ -108,18 +108,18 @@ def test_what_a_rate_closes_over_is_frozen():
     assert model.system != decay(**with_rate(lambda t, y, p: (factor * y.x).sum())).system
 
 
-def test_new_numbers_compile_nothing(caplog):
+def test_new_numbers_compile_nothing():
     stepped = decay().with_params(k=ef.Schedule({0: 1, 1: 2}))
     for model in (decay(), stepped):
         ef.simulate(model, [0, 1, 2])
     ef.simulate(decay(), [0, 1, 2], over={"k": [1, 2]})
-    with jax.log_compiles():
-        ef.simulate(decay().with_params(k=3).with_initial(x=1), [0, 2, 5], rtol=1e-5)
-        ef.simulate(stepped.with_params(k=ef.Schedule({0: 3, 0.5: 1})), [0, 1, 2])
-        ef.simulate(decay(), [0, 1, 2], over={"initial_x": np.arange(200)})
-        assert "Compiling" not in caplog.text
-        ef.simulate(decay(**with_rate(lambda t, y, p: 0.123 * y.x)), [0, 1, 2])
-        assert "Compiling" in caplog.text
+    before = set(_compile._kept)
+    ef.simulate(decay().with_params(k=3).with_initial(x=1), [0, 2, 5], rtol=1e-5)
+    ef.simulate(stepped.with_params(k=ef.Schedule({0: 3, 0.5: 1})), [0, 1, 2])
+    ef.simulate(decay(), [0, 1, 2], over={"initial_x": np.arange(200)})
+    assert set(_compile._kept) == before
+    ef.simulate(decay(**with_rate(lambda t, y, p: 0.123 * y.x)), [0, 1, 2])
+    assert set(_compile._kept) != before
 
 
 def test_a_start_that_leaves_out_a_default_warns():

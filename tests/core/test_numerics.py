@@ -34,10 +34,10 @@ def power(exponent, factor, x):
     return factor * x**exponent
 
 
-@pytest.mark.parametrize("count", [1, 7, 8, 29])
+@pytest.mark.parametrize("count", [1, 29, 1_000_003])
 def test_runs_come_back_in_order(count):
     x = np.arange(2.0 * count).reshape(count, 2)
-    np.testing.assert_array_equal(map_runs(power, [2], [3.0], [x], 8), 3 * x**2)
+    np.testing.assert_array_equal(map_runs(power, [2], [3.0], [x]), 3 * x**2)
 
 
 SOLVE = compile_loop(solve_linear)

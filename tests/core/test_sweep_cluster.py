@@ -89,16 +89,9 @@ def stored(notes):
 
 
 def count_compiles():
-    import jax.monitoring
+    from epiframe._numerics import _compile
 
-    def note(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            sys.compiles += 1
-
-    if not hasattr(sys, "compiles"):
-        sys.compiles = 0
-        jax.monitoring.register_event_duration_secs_listener(note)
-    return sys.compiles
+    return len(_compile._kept)
 
 
 def test_the_result_equals_the_batch_and_each_worker_compiles_once(client, script, expected):

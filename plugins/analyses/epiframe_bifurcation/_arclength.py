@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epiframe.numerics import tell
+
 from ._locate import bracket_root, point_on, polish, resolve, search_dips
 from ._problem import Arc, Lost, Point, Problem, assume_point, solve_point
 
@@ -80,6 +82,7 @@ def _march(
     here = problem.recentre(start)
     travelled = [0.0]
     for count in range(max_points):
+        tell(f"point {count} of a branch, at {here.u[-1]:.5g}")
         ahead = _bound_ahead(problem, here)
         if ahead.distance < MIN_STEP:
             return arcs, BOUND, None

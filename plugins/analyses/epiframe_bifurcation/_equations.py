@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +51,7 @@ class Equations:
         implied: The states whose rates follow from conserved totals.
         held: Those of them that are counters, which stand still.
         moving_weights: The totals whose weights follow the free parameters, and are refitted.
-        initial: The model's function for its start, if the totals follow it; `start` traces it.
+        start: The model's start as a function of the parameters, if the totals follow it.
     """
 
     steady: Steady
@@ -59,8 +59,7 @@ class Equations:
     implied: tuple[int, ...]
     held: tuple[int, ...]
     moving_weights: tuple[int, ...]
-    initial: Any
-    start: Any = field(compare=False)
+    start: Any
 
     @property
     def lagged(self) -> list[int]:
@@ -115,7 +114,7 @@ class Equations:
             rows.append(kernel.rates(stages, system.sources(0.0, y, theta)[j], rate, decay))
             held = held.at[len(y) + j].set(kernel.in_transit(stages, rate, decay))
         if self.implied:
-            start = constants.start if self.initial is None else self.start(theta)
+            start = constants.start if self.start is None else self.start(theta)
             change = held - self.steady.contents(start, theta)
             rows.append(self._weights(theta, constants) @ change - constants.shift)
         if self.lagged:

@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epiframe.numerics import compile_loop
+
 Equations = Callable[[jax.Array, Any], jax.Array]
 
 # Orbits are evaluated in blocks of this many points, so that a finer mesh compiles nothing.
@@ -23,10 +25,7 @@ BLOCK = 128
 
 _NOW = np.zeros(1)
 
-# A call costs more than its arithmetic, so XLA's older emitters, where it still has them, do as
-# well in half the compile.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_compiled = partial(jax.jit, static_argnums=0, compiler_options=_OLDER_EMITTERS)
+_compiled = partial(compile_loop, statics=1)
 
 
 def _linearised(equations: Equations, z: jax.Array, constants: Any) -> jax.Array:
@@ -56,13 +55,6 @@ def _third(
         return lambda z: jax.jvp(function, (z,), (direction,))[1]
 
     return along(along(along(lambda z: equations(z, constants), a), b), c)(z)
-
-
-def compile_ahead(equations: Equations, z: np.ndarray, constants: Any) -> None:
-    """Compile the derivatives that most diagrams need, for a `Field` that is yet to be made."""
-    constants = jax.device_put(constants)
-    _first(equations, z, constants)
-    _second(equations, z, z, constants)
 
 
 def on_slice(jacobians: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -118,7 +110,7 @@ class Field:
         lag_count: int,
     ) -> None:
         self.equations = equations
-        self.constants = jax.device_put(constants)
+        self.constants = constants
         self.scale = scale
         self.implied = implied
         self.lag_count = lag_count

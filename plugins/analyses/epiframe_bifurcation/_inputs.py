@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe.numerics import read_bounds, whole_number
+from epiframe.numerics import read_bounds, require_few, whole_number
 from epiframe.plotting import named
 
 # A start this share of the range outside it is on its end.
@@ -43,8 +43,7 @@ def read_ranges(model: ef.Model, ranges: Mapping[Any, Any], argument: str) -> np
 
 def read_seeds(seeds: Any, lower: float, upper: float) -> np.ndarray:
     """The parameter values at which to search for equilibria."""
-    if isinstance(seeds, range):
-        whole_number("The number of `seeds`", len(seeds[: _MOST_SEEDS + 1]), 1, _MOST_SEEDS)
+    require_few("`seeds`", seeds, _MOST_SEEDS)
     if np.ndim(seeds) == 0:
         count = whole_number("`seeds`", seeds, 1, _MOST_SEEDS)
         if count == 1:

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 import epiframe as ef
-from epiframe.numerics import Steady, in_threads, map_runs, scatter
+from epiframe.numerics import Steady, map_runs, scatter, start_function
 from epiframe_stability import SteadyStates
 
 from . import _equations
 from ._equations import Constants, Equations
-from ._field import Field, Jet, compile_ahead, on_slice
+from ._field import Field, Jet, on_slice
 from ._inputs import Start
 from ._problem import Lost
 from ._steady import Limits
@@ -40,7 +39,6 @@ WATCHED_ROOTS = 4
 # A scaled state with its parameters, and the frequency if it is a Hopf point.
 Guess = tuple[np.ndarray, float]
 
-_warm: set[int] = set()
 _limiting = threading.Lock()
 # A scaled state this near a bound is on it.
 ON_LIMIT = 1e-14
@@ -110,15 +108,14 @@ class Setup:
         stages = self.steady.stages
         means = np.zeros(0)
         if len(stages):
-            means = map_runs(_means, [self.steady], [], [theta], always=True).max(axis=0)
+            means = map_runs(_means, [self.steady], [], [theta]).max(axis=0)
         self.equations = Equations(
             self.steady,
             tuple(np.where(means > 0, stages, -1).tolist()),
             tuple(implied.tolist()),
             tuple(implied[held].tolist()),
             tuple(np.flatnonzero(~held).tolist()) if moving else (),
-            model.arguments["initial"] if follows else None,
-            model.start,
+            start_function(model) if follows else None,
         )
         self.constants = Constants(
             model.theta,
@@ -144,11 +141,7 @@ class Setup:
         self = cls(model, [param], bounds, within)
         theta, y0 = self.runs(values[:, None])
         starts = STARTS * (1 if y0.shape[1] < 8 else 2) * max(1, 32 // len(values))
-        tasks: list[Callable[[], Any]] = [lambda: self.finder.search(theta, y0, starts)]
-        if (structure := hash(self.equations)) not in _warm:
-            _warm.add(structure)
-            tasks.append(self._warm_up)
-        roots, unfinished = in_threads(lambda task: task(), tasks)[0]
+        roots, unfinished = self.finder.search(theta, y0, starts)
         if len(unfinished):
             ef.warn(
                 f"The search for equilibria was still finding new ones at {param} = "
@@ -185,20 +178,6 @@ class Setup:
         self._measure(states, params, earlier if len(earlier) == states.shape[1] else None)
         return self, self.field.scaled(np.hstack([states, params]))
 
-    def _warm_up(self) -> None:
-        """Do what a first call needs later on, while the search compiles on the other core."""
-        z = np.ones(self.equations.size * (1 + len(self.equations.lagged)) + 1)
-        theta = self.model.theta[None]
-        start = self.constants.start[None]
-        # Any error comes up again when the field is used.
-        with suppress(Exception), np.errstate(all="ignore"):
-            compile_ahead(self.equations, z, self.constants)
-            if self.has_r0():
-                self.finder.reproduction_numbers(theta, start, start)
-            self.finder.check(start, theta, self._start_scale)
-            self.finder.eigenvalues(start, theta, self._slice, 1)
-        xr.Variable("x", z)  # xarray imports Dask for its first array, which takes half a second.
-
     def has_r0(self) -> bool:
         try:
             self.model.system.require_infections("R0")
@@ -212,7 +191,7 @@ class Setup:
         return self._map(_equations.at_rest, y, params)
 
     def _map(self, function: Any, *rows: np.ndarray) -> np.ndarray:
-        return map_runs(function, [self.equations], [self.constants], rows, 512, always=True)
+        return map_runs(function, [self.equations], [self.constants], rows)
 
     def _measure(
         self, states: np.ndarray, params: np.ndarray, scale: np.ndarray | None = None

@@ -37,6 +37,7 @@ class Table:
         self.names = names
         self.result = ef.Result(model)
         self.points = [point for branch in branches for point in branch.points]
+        self._sizes = [len(branch.points) for branch in branches]
         self.rows = [self.result.axis("point", np.arange(len(self.points)), "point")]
         free = len(names)
         self.params = np.clip([point.u[-free:] for point in self.points], *bounds)
@@ -85,6 +86,26 @@ class Table:
     def fact(self, name: str) -> np.ndarray:
         return np.array([point.facts.get(name, np.nan) for point in self.points])
 
+    def flag(self, wrong: np.ndarray, fault: str) -> None:
+        if (wrong := wrong & self._converged).any():
+            self._converged[wrong] = False
+            ef.warn(
+                f"At {wrong.sum()} points, the first at {self._where(int(wrong.argmax()))}, "
+                f"{fault}. See the variable `converged`."
+            )
+
+    def add_branches(self) -> None:
+        self.add("branch", np.repeat(np.arange(len(self._sizes)), self._sizes), "branch")
+        self.add("stable", self.fact("stable"), "asymptotically stable")
+
+    def add_rest(self, states: np.ndarray, outputs: np.ndarray, numbers: np.ndarray) -> None:
+        """The states, outputs and R0 at each point, and what is known of Hopf points."""
+        self.result.add_states(self.rows, states)
+        self.result.add_outputs(self.rows, outputs)
+        self.add("reproduction_number", numbers, "basic reproduction number")
+        self.add("frequency", self.fact("frequency"), "angular frequency", "1/{time}")
+        self.add_lyapunov_coefficient()
+
     def add_lyapunov_coefficient(self) -> None:
         name = "lyapunov_coefficient"
         self.add(name, self.fact(name), "first Lyapunov coefficient")
@@ -114,21 +135,14 @@ class SteadyTable(Table):
         self.setup = setup
 
     def add_steady_states(self) -> None:
-        """The states, outputs and R0 at each point, and what is known of Hopf points."""
         setup = self.setup
         states = setup.natural(np.array([point.u[: setup.field.n] for point in self.points]))
         own, at_rest = setup.checked(states, self.params)
-        self._flag(~at_rest, "the model's own rates do not vanish")
-        self._flag(
-            self._misnamed(states), "the model's own eigenvalues do not show its bifurcation"
-        )
+        self.flag(~at_rest, "the model's own rates do not vanish")
+        self.flag(self._misnamed(states), "the model's own eigenvalues do not show its bifurcation")
         states[:, : own.shape[1]] = own
-        self.result.add_states(self.rows, own)
-        self.result.add_outputs(self.rows, setup.outputs(states, self.params))
         numbers = setup.reproduction_numbers(self.params)
-        self.add("reproduction_number", numbers, "basic reproduction number")
-        self.add("frequency", self.fact("frequency"), "angular frequency", "1/{time}")
-        self.add_lyapunov_coefficient()
+        self.add_rest(own, setup.outputs(states, self.params), numbers)
 
     def _misnamed(self, states: np.ndarray) -> np.ndarray:
         """The special points of a diagram at which no eigenvalue is on the imaginary axis."""
@@ -145,14 +159,6 @@ class SteadyTable(Table):
         fastest = np.fmax.reduce(np.abs(roots), axis=1, initial=0)[::3]
         wrong[rows] = ~(gaps[:, 0] <= CRITICAL * gaps[:, 1:].max(axis=1) + ROUNDING * fastest)
         return wrong
-
-    def _flag(self, wrong: np.ndarray, fault: str) -> None:
-        if (wrong := wrong & self._converged).any():
-            self._converged[wrong] = False
-            ef.warn(
-                f"At {wrong.sum()} points, the first at {self._where(int(wrong.argmax()))}, "
-                f"{fault}. See the variable `converged`."
-            )
 
 
 def leading_quantities(

@@ -57,7 +57,7 @@ def _slopes(
     weights: jax.Array | np.ndarray,
 ) -> np.ndarray:
     runs = [times, y[..., : len(weights)], problem.theta, delayed]
-    return map_runs(_rates, [problem.system], [], runs, always=True) @ weights
+    return map_runs(_rates, [problem.system], [], runs) @ weights
 
 
 def _rates(

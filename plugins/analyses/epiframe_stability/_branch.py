@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import Steady, map_runs
+from epiframe.numerics import Steady, map_runs, scatter, solve_linear, start_function
 from epiframe_stability._disease_free import DiseaseFree
 from epiframe_stability._invariants import Slice, counters, moving_slice, residual
 
@@ -16,6 +16,8 @@ from epiframe_stability._invariants import Slice, counters, moving_slice, residu
 _REPEATED = 1e-7
 # A start that differs by this share was not set by `over`.
 _SAME_START = 1e-12
+# Totals are looked at again with each parameter changed by about this share.
+_ASIDE = 1e-3
 
 
 def along_branch(
@@ -43,31 +45,56 @@ def along_branch(
         start = (free.returns @ y0[..., None])[..., 0]
     else:
         start = free.y
+    moving = conserving and _weights_move(steady, theta, pinned)
     runs = [free.y, theta, scale, start, drift, pinned, *part, *more]
-    return map_runs(_with_state, [function, steady], [], runs, max(1, 4096 // size**2))
+    return map_runs(_with_state, [function, steady, moving], [], runs)
 
 
 def moved_start(model: ef.Model, theta: np.ndarray, y0: np.ndarray, other: np.ndarray) -> Any:
     """The starts `y0` of `theta`, at the parameters `other`; an element set by `over` stays."""
-    return np.where(_follows(model, theta, y0), model.start(other), y0)
+    return np.where(follows(model, theta, y0), model.start(other), y0)
 
 
-def _follows(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
+def follows(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
     return np.isclose(model.start(theta), y0, rtol=_SAME_START, atol=0)
 
 
 def _start_slopes(model: ef.Model, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
     """How each run's start changes with the parameters; an element set by `over` does not."""
-    try:
-        slopes = jax.vmap(jax.jacfwd(model.start))(theta)
-    except ef.InputError:  # A start that JAX cannot trace is taken as fixed.
+    if (start := traced_start(model)) is None:
         return np.zeros((*y0.shape, theta.shape[1]))
-    return np.where(_follows(model, theta, y0)[..., None], slopes, 0)
+    slopes = map_runs(_jacobian, [start], [], [theta])
+    return np.where(follows(model, theta, y0)[..., None], slopes, 0)
+
+
+def traced_start(model: ef.Model) -> Any:
+    """None for a start that is fixed, or that JAX cannot trace and so is taken to be."""
+    try:
+        return start_function(model)
+    except ef.InputError:
+        return None
+
+
+def _jacobian(function: Any, theta: jax.Array) -> jax.Array:
+    return jax.jacfwd(function)(theta)
+
+
+def _weights_move(steady: Steady, theta: np.ndarray, pinned: np.ndarray) -> bool:
+    """Whether the conserved totals may be other ones at other parameters."""
+    # A parameter at 0 has no elasticity, and stays there.
+    other = theta * (1 + _ASIDE * (1 + scatter(1, theta.shape[1])[0]))
+    for absent in np.unique(pinned, axis=0):
+        here, there = (steady.system.structure.conserved(x, absent) for x in (theta, other))
+        alike = here.complete.all() and here.weights.shape == there.weights.shape
+        if not (alike and np.allclose(here.weights, there.weights, _SAME_START, 0)):
+            return True
+    return False
 
 
 def _with_state(
     function: Callable[..., Any],
     steady: Steady,
+    moving: bool,
     y: jax.Array,
     theta: jax.Array,
     scale: jax.Array,
@@ -81,9 +108,11 @@ def _with_state(
     def state(other: Any) -> Any:
         moved = part
         if len(drift):
-            pivots = part._replace(replaced=part.replaced & (pinned | ~infected))
-            weights = moving_slice(steady, other, pivots, scale, pinned)
-            weights = jnp.where(infected[:, None], part.weights, weights)
+            weights = part.weights
+            if moving:
+                pivots = part._replace(replaced=part.replaced & (pinned | ~infected))
+                fitted = moving_slice(steady, other, pivots, scale, pinned)
+                weights = jnp.where(infected[:, None], weights, fitted)
             held = steady.contents(start + drift @ (other - theta), other)
             moved = Slice(part.replaced, weights, jnp.where(infected, 0, weights @ held))
         change = residual(steady, y, other, moved)
@@ -95,7 +124,13 @@ def _with_state(
 def solve_scaled(matrix: Any, scale: Any, right: Any) -> jax.Array:
     """Solve for a vector whose elements have the sizes `scale`, so that no pivot rests on units."""
     rows = jax.lax.stop_gradient(abs(matrix * scale).max(axis=1))
-    return scale * jnp.linalg.solve(matrix * scale / rows[:, None], right / rows)
+    matrix = matrix * scale / rows[:, None]
+    return scale * jax.lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        right / rows,
+        lambda _, b: solve_linear(jax.lax.stop_gradient(matrix), b),
+        lambda _, b: solve_linear(jax.lax.stop_gradient(matrix).T, b),
+    )
 
 
 def perron(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

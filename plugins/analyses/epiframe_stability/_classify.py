@@ -1,6 +1,6 @@
 """What the eigenvalues say of each equilibrium: stability, kind and Hurwitz determinants."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def classify(
     theta = region.theta[roots.run]
     part = region.part.take(roots.run)
     stages = steady.stages
-    systems = map_runs(linear, [steady], [], [roots.y, theta], 256, always=True)
+    systems = map_runs(linear, [steady], [], [roots.y, theta])
     values, checked = spectra(systems, stages, part, modes)
     present = ~np.isnan(values)
     size = np.abs(np.where(present, values, 0))
@@ -44,19 +44,36 @@ def classify(
     if len(rows := np.flatnonzero(near_axis | roots.singular)):
         shaken = roots.y[rows] + roots.error[rows] * np.sign(roots.soft[rows])
         wobble = 1 + 40 * ROUND_OFF * (2 * scatter(1, theta.shape[1])[0] - 1)
-        other = map_runs(linear, [steady], [], [shaken, theta[rows] * wobble], 256, always=True)
+        other = map_runs(linear, [steady], [], [shaken, theta[rows] * wobble])
         moved = spectra(other, stages, part.take(rows), modes)[0]
         shift = np.fmin.reduce(np.abs(values[rows, :, None] - moved[:, None]), 2, initial=np.inf)
         noise = noise.copy()
         noise[rows] += 4 * np.where(np.isfinite(shift), shift, 0)
+    stable, kind = verdicts(values, noise, continuum, ~checked & ~present.any(axis=1))
+    lagging = ((systems.means > 0) & (stages == 0)).any(axis=1)
+    hurwitz = _hurwitz(np.where(lagging[:, None], np.nan, values))
+    if roots.y.shape[1] > LARGEST_HURWITZ:
+        hurwitz[:] = np.nan
+    return Verdicts(values, stable, kind, hurwitz, checked)
+
+
+def verdicts(
+    values: np.ndarray,
+    noise: np.ndarray,
+    continuum: np.ndarray,
+    undefined: np.ndarray,
+    falling: Any = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stability and kind, from rows of eigenvalues. `falling`: one to the left is unseen."""
+    present = ~np.isnan(values)
+    size = np.abs(np.where(present, values, 0))
     on_axis = np.abs(values.real) <= noise
     rising = (values.real > noise).any(axis=1)
-    falling = (values.real < -noise).any(axis=1)
+    falling = falling | (values.real < -noise).any(axis=1)
     turning = np.abs(values.imag) > np.maximum(_REAL * size, noise)
     # Paths arrive or leave along the mode nearest the imaginary axis.
     distance = np.where(present, np.abs(values.real), np.inf)
     leading = distance <= distance.min(axis=1, keepdims=True, initial=np.inf) * (1 + _TIED)
-    undefined = ~checked & ~present.any(axis=1)
     kinds = {
         "continuum": continuum,
         "centre": on_axis.any(axis=1) & ((on_axis & turning) == present).all(axis=1),
@@ -65,12 +82,7 @@ def classify(
         "focus": (leading & turning).any(axis=1),
     }
     kind = np.select(list(kinds.values()), list(kinds), "node")
-    stable = ~(rising | on_axis.any(axis=1) | continuum | undefined)
-    lagging = ((systems.means > 0) & (stages == 0)).any(axis=1)
-    hurwitz = _hurwitz(np.where(lagging[:, None], np.nan, values))
-    if roots.y.shape[1] > LARGEST_HURWITZ:
-        hurwitz[:] = np.nan
-    return Verdicts(values, stable, kind, hurwitz, checked)
+    return ~(rising | on_axis.any(axis=1) | continuum | undefined), kind
 
 
 def _hurwitz(values: np.ndarray) -> np.ndarray:

@@ -95,7 +95,7 @@ def _rank(steady: Steady, region: Region, roots: Roots) -> np.ndarray:
         return np.zeros(0, int)
     healthy = ~steady.system.infected
     runs = [roots.y, region.theta[roots.run], region.scale[roots.run]]
-    systems, imported = map_runs(_healthy_part, [steady], [], runs, 256, always=True)
+    systems, imported = map_runs(_healthy_part, [steady], [], runs)
     replaced, weights, totals = region.part.take(roots.run)
     part = Slice(replaced[:, healthy], weights[:, healthy][..., np.flatnonzero(healthy)], totals)
     values, _ = spectra(systems, steady.stages, part, 2)

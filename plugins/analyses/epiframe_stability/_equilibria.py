@@ -12,6 +12,8 @@ from epiframe_stability import _plots
 from epiframe_stability._batches import enough_starts, recheck, share
 from epiframe_stability._classify import classify
 from epiframe_stability._continuum import collapse
+from epiframe_stability._large import _tables
+from epiframe_stability._large._choice import sparse_first
 from epiframe_stability._limits import limits_within
 from epiframe_stability._newton import Region, whole_region
 from epiframe_stability._rest import check_rest
@@ -26,6 +28,8 @@ _VALUES_AT_ONCE = 4_000_000
 _RUNS_AT_ONCE = 1280
 _MOST_BLOCKS = 4
 _LARGEST_OPTION = 10**6
+# A model of more states takes the sparse methods, whose search has far fewer starts.
+_MOST_DENSE = 120
 
 
 class Table(NamedTuple):
@@ -76,7 +80,16 @@ def equilibria(
     modes = whole_number("`modes`", modes, 1, _LARGEST_OPTION)
     batch = ef.Batch(model, over)
     bounds = tuple(limits_within(model.system.states, within))
-    table = find(model.system.at_rest, batch.theta, batch.y0, bounds, starts, modes)
+    system = model.system
+    large = sparse_first(
+        system, _MOST_DENSE, lambda: _tables.equilibria(batch, within, starts, modes)
+    )
+    if large is None:
+        table = find(system.at_rest, batch.theta, batch.y0, bounds, starts, modes)
+    else:
+        table = _pad(large[0], batch.size, system.states.size, system.outputs.size)
+        _warn(table, large[1], 0)
+    partial = "lags" in system.features or (large is not None and not large[2])
     if empty := int((~table.found.any(axis=1)).sum()):
         ef.warn(
             f"No equilibrium was found{f' in {empty} of {batch.size} runs' * bool(batch.sizes)}"
@@ -94,7 +107,7 @@ def equilibria(
     result.add("hurwitz", [*rows, order], table.hurwitz, "Routh–Hurwitz determinant")
     result.add("residual", rows, table.residual, "largest rate at the equilibrium")
     result.add_outputs(rows, table.outputs)
-    return result.finish()
+    return result.finish().assign_attrs(eigenvalues="rightmost only" if partial else "all")
 
 
 def add_table(
@@ -147,10 +160,15 @@ def find(
     pieces = [piece for piece, _ in done if piece]
     unfinished, spurious = np.sum([doubts for _, doubts in done], axis=0)
     table = _pad(pieces, count, size, steady.system.outputs.size)
+    _warn(table, unfinished, spurious)
+    return table
+
+
+def _warn(table: Table, unfinished: int, spurious: int) -> None:
     if unfinished:
         ef.warn(
             f"The search was still finding new equilibria when it stopped ({unfinished} of "
-            f"{count} runs), so there may be more. Narrow `within`, or raise `starts`."
+            f"{len(table.found)} runs), so there may be more. Narrow `within`, or raise `starts`."
         )
     if spurious:
         ef.warn(
@@ -162,7 +180,6 @@ def find(
             f"The eigenvalues of {doubtful} equilibria are in doubt, and so is their stability: "
             "the rates have no derivative there, or a count of characteristic roots failed."
         )
-    return table
 
 
 def _find_block(
@@ -188,9 +205,7 @@ def _find_block(
     verdicts = classify(steady, region, roots, continuum[order], modes)
     outputs = np.empty((len(y), 0))
     if steady.system.outputs.size:
-        outputs = map_runs(
-            Steady.outputs, [steady], [], [y, region.theta[roots.run]], 256, always=True
-        )
+        outputs = map_runs(Steady.outputs, [steady], [], [y, region.theta[roots.run]])
     return (roots.run, roots.ranks(), y, *verdicts, rest.residual[order], outputs), *doubts
 
 

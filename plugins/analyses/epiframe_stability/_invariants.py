@@ -173,7 +173,7 @@ def _null_vectors(
     steady: Steady, theta: np.ndarray, scale: np.ndarray, pinned: np.ndarray
 ) -> np.ndarray:
     """The weights of the totals that the sampled rates conserve, padded with rows of 0."""
-    samples = map_runs(_sample, [steady], [pinned], [theta, scale], 256, always=True)
+    samples = map_runs(_sample, [steady], [pinned], [theta, scale])
     units = _equilibrate(samples)
     _, values, vectors = np.linalg.svd(samples, full_matrices=False)
     null = vectors * (values <= _NULL * samples.shape[2] ** 0.5 * values[:, :1])[..., None]
@@ -199,7 +199,7 @@ def _null_vectors(
 def through(part: Slice, steady: Steady, theta: np.ndarray, y: np.ndarray) -> Slice:
     """For each run, the parallel slice through `y`."""
     if steady.system.delays.size:
-        y = map_runs(Steady.contents, [steady], [], [y, theta], 256, always=True)
+        y = map_runs(Steady.contents, [steady], [], [y, theta])
     return part._replace(totals=np.where(part.weights, part.weights * y[:, None], 0).sum(-1))
 
 

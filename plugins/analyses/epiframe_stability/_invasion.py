@@ -61,6 +61,10 @@ _REASONS = {
         "Check that new infections are gains to infected states, and hold no losses."
     ),
 }
+NOT_AT_REST = (
+    "The state given as `at` is not an equilibrium, so the result is the reproduction number at "
+    "that instant, not a threshold."
+)
 # A state given by hand is at rest if its rates are this small beside their terms.
 _AT_REST = 1e-6
 # R0 has reached its limit along a path once it changes by no more than this share.
@@ -158,10 +162,7 @@ def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
     value, _, terms = derivatives(steady, region, y)
     moving = ~(np.abs(value) <= _AT_REST * terms).all(axis=1)
     if moving.any():
-        ef.warn(
-            "The state given as `at` is not an equilibrium, so the result is the reproduction "
-            "number at that instant, not a threshold."
-        )
+        ef.warn(NOT_AT_REST)
     # A state that is not at rest stays where it is put, whatever the parameters.
     part = region.part
     part.replaced[moving] = True
@@ -172,13 +173,17 @@ def _chosen(steady: Steady, theta: np.ndarray, at: np.ndarray) -> DiseaseFree:
     )
 
 
-def warn_of_doubts(invasion: Invasion) -> None:
-    """Say what makes R0 less than a plain threshold."""
-    if (doubt := invasion.free.doubt[invasion.status == "ok"].max(initial=0)) > _NEGLIGIBLE:
+def warn_of_returns(doubts: np.ndarray) -> None:
+    if (doubt := doubts.max(initial=0)) > _NEGLIGIBLE:
         ef.warn(
             "It is not plain where the start's infected came from, which leaves R0 uncertain by a "
             f"share of about {doubt:.0e}. Choose the disease-free state with at=."
         )
+
+
+def warn_of_doubts(invasion: Invasion) -> None:
+    """Say what makes R0 less than a plain threshold."""
+    warn_of_returns(invasion.free.doubt[invasion.status == "ok"])
     if invasion.unbounded.any():
         ef.warn(
             "Without infection the population grows without bound, and R0 with it. R0 is given for "

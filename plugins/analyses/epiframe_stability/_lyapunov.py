@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe.numerics import term_sizes
+from epiframe.numerics import compile_loop, term_sizes
 from epiframe_stability._options import read_grid
 from epiframe_stability._section import nodes, section
 
@@ -56,7 +56,7 @@ def lyapunov(
     return result.finish()
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(compile_loop, statics=2)
 def _along_flow(system: ef.System, candidate: Any, states: Any, theta: jax.Array) -> Any:
     def derivative(y: jax.Array) -> Any:
         slopes = jnp.ones(()), system.rhs(0.0, y, theta)

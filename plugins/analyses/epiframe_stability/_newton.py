@@ -114,8 +114,7 @@ def newton(
     near = np.full(len(padded), -1.0 if known is None else _NEAR_KNOWN)
     known = np.full((len(starts), REMEMBERED, size), np.nan) if known is None else known
     arrays = [padded, styles, known[run[heads]], near, *jax.tree.leaves(region.take(run[heads]))]
-    chunk = max(2, 640 // size**2 * 8)
-    found[run, start] = map_runs(_group, [steady], [], arrays, chunk, always=True)[place]
+    found[run, start] = map_runs(_group, [steady], [], arrays)[place]
     return found
 
 

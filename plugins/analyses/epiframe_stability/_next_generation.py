@@ -114,7 +114,7 @@ def next_generation(
     With times `t`, it is that of each case at those instants, in states that may have infection.
     """
     runs = [y, theta, scale] if t is None else [y, theta, scale, t]
-    new, transitions, undeclared = map_runs(_split_and_check, [steady], [], runs, 256, always=True)
+    new, transitions, undeclared = map_runs(_split_and_check, [steady], [], runs)
     identity = np.eye(new.shape[1])
     # In units of each state's scale, where round-off is alike in all entries.
     units = scale[:, steady.system.infected]

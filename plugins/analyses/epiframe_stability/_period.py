@@ -74,9 +74,7 @@ def repeats(
     found = (periods > 0) & (np.abs(ratios - np.round(ratios)) <= _SAME * ratios).all(axis=1)
     if system.autonomous and not system.events:
         return found
-    return found & map_runs(
-        _repeats, [system], [], [theta, np.abs(periods), scale], 16, always=True
-    )
+    return found & map_runs(_repeats, [system], [], [theta, np.abs(periods), scale])
 
 
 def _repeats(system: ef.System, theta: jax.Array, period: jax.Array, scale: jax.Array) -> jax.Array:

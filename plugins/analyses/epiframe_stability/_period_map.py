@@ -55,7 +55,7 @@ class PeriodMap:
         batch = ef.Batch(model)
         self._problem = batch.problem([0, 1], rtol=_RTOL, max_steps=_MAX_STEPS, resumed=True)
         self._tail = self._problem.theta[0, system.params.size :]
-        solvers = ef.Batch.solvers(self._problem).items()
+        solvers = ef.Batch.solvers(self._problem, differentiable=True).items()
         self._solvers = {name: solver for name, solver in solvers if solver.differentiable}
         if not self._solvers:
             raise ef.InputError(f"With a period, {who} needs a solver that JAX can differentiate.")
@@ -149,9 +149,7 @@ class PeriodMap:
             nonlocal values
             controls = clock, part.max_steps, part.may_yield
             runs = part.y0, part.theta, np.minimum(part.atol, _LOOSEST * self.scale)
-            found, ending = map_runs(
-                kernel, [solver, part.rates], [controls, *shared], runs, 4, always=True
-            )
+            found, ending = map_runs(kernel, [solver, part.rates], [controls, *shared], runs)
             values = values if values.size else np.empty((len(z), *found.shape[1:]))
             values[rows] = found
             status, t_stop, y_stop, rebound = ending

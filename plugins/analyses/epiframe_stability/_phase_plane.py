@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import compile_loop
 from epiframe_stability import _plots
 from epiframe_stability._equilibria import add_table, find
 from epiframe_stability._invariants import Slice
@@ -90,12 +91,12 @@ def phase_plane(model: ef.Model, grid: Mapping[str, Any], *, others: str = "star
     return result.finish()
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _rates(system: ef.System, states: Any, theta: Any) -> jax.Array:
     return jax.vmap(lambda y: system.rhs(0.0, y, theta))(states)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _coupling(system: ef.System, y: Any, theta: Any) -> jax.Array:
     return jax.jacfwd(lambda y: system.rhs(0.0, y, theta))(y) != 0
 

@@ -13,12 +13,16 @@ from epiframe_stability._branch import along_branch, moved_start, perron, solve_
 from epiframe_stability._effective import effective
 from epiframe_stability._invariants import counters
 from epiframe_stability._invasion import (
+    NOT_AT_REST,
     invade,
     read_at,
     refuse_alone,
     returned_start,
     warn_of_doubts,
+    warn_of_returns,
 )
+from epiframe_stability._large._choice import sparse_first
+from epiframe_stability._large._tables import MOST_INFECTED, Numbers, numbers
 from epiframe_stability._next_generation import next_generation, split
 from epiframe_stability._periodic import Periodic, is_periodic
 from epiframe_stability._r0_checks import check_growth, compare_with_start
@@ -26,6 +30,8 @@ from epiframe_stability._rest import check_rest
 
 # The relative step of a central difference, which leaves about nine digits.
 _STEP = 1e-5
+# A model of more states takes the sparse methods.
+_MOST_DENSE = 64
 
 
 @ef.Analysis(
@@ -48,7 +54,8 @@ def r0(
         `reproduction_number`, `next_generation` (new cases in `infected` from one case in
         `infected_from`), the disease-free state, `elasticity` along `parameter`, and
         `initial_reproduction_number`, that at the start with its infected put back. With a
-        `period` there is no matrix, and the disease-free cycle lies along `phase`.
+        `period` there is no matrix, and the disease-free cycle lies along `phase`. Nor is there
+        one for more than 2,000 infected states.
     """
     if isinstance(at, xr.Dataset) and "time" in at.dims:
         return effective(model, at, over)
@@ -60,50 +67,73 @@ def r0(
 
 
 def _constant(batch: ef.Batch, chosen: np.ndarray | None) -> xr.Dataset:
+    system = batch.model.system
+    found = sparse_first(system, _MOST_DENSE, lambda: _sparse(batch, chosen)) or _dense(
+        batch, chosen
+    )
+    reason = refuse_alone(batch, found, found.status)
+    if chosen is None:
+        compare_with_start(batch, found.number, found.initial)
+    positive = found.number > 0
+    if (positive & ~found.simple).any():
+        ef.warn("R0 is a repeated eigenvalue, and so has no derivative: its elasticities are NaN.")
+    number = np.where(positive & found.simple, found.number, np.nan)[:, None]
+    elasticity = np.where(batch.theta == 0, 0, found.slopes) * batch.theta / number
+    elasticity[:, system.derived] = np.nan
+
+    result = ef.Result(batch)
+    names = np.array(system.states.names)[system.infected]
+    result.add("reproduction_number", [], found.number, "basic reproduction number")
+    result.add("initial_reproduction_number", [], found.initial, "reproduction number at the start")
+    if found.matrix.size:
+        dims = [
+            result.axis("infected", names, "state of the new cases"),
+            result.axis("infected_from", names, "state of the first case"),
+        ]
+        result.add("next_generation", dims, found.matrix, "next-generation matrix")
+    result.add_states([], found.free, long_name="{}, disease-free")
+    parameter = result.axis("parameter", np.array(system.params.names, str), "parameter")
+    result.add("elasticity", [parameter], elasticity, "elasticity of R0")
+    return result.finish(found.status, reason)
+
+
+def _sparse(batch: ef.Batch, chosen: np.ndarray | None) -> Numbers:
+    infected = min(int(batch.model.system.infected.sum()), MOST_INFECTED)
+    require_memory(24.0 * batch.size * infected**2, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
+    found = numbers(batch, chosen)
+    if not found.at_rest.all():
+        ef.warn(NOT_AT_REST)
+    warn_of_returns(found.doubt[found.status == "ok"])
+    if (found.simple[:, None] & ~np.isfinite(found.slopes) & (batch.theta != 0)).any():
+        ef.warn("R0 has no derivative in some parameter, so some elasticities are NaN.")
+    return found
+
+
+def _dense(batch: ef.Batch, chosen: np.ndarray | None) -> Numbers:
     model = batch.model
     system = model.system
     needed = 8.0 * batch.size * (12 * system.states.size**2 + 4 * system.params.size)
     require_memory(needed, f"R0 of {batch.size:,} runs", "Use ef.sweep.")
     invasion = invade(model, batch.theta, batch.y0, chosen)
-    reason = refuse_alone(batch, invasion, invasion.status)
+    if not batch.sizes and invasion.status[0] != "ok":
+        refuse_alone(batch, invasion, invasion.status)
     warn_of_doubts(invasion)
     steady = system.at_rest
     scale = invasion.free.region.scale
     start = returned_start(steady, batch.theta, batch.y0)
     initial = next_generation(steady, start, batch.theta, scale).number
     check_growth(batch, invasion)
-    if chosen is None:
-        compare_with_start(batch, invasion, initial)
 
     left, right, simple = perron(invasion.matrix, scale[:, system.infected])
     slopes = along_branch(_slopes, model, batch.theta, batch.y0, invasion.free, left, right)
-    positive = invasion.number > 0
-    if (positive & ~simple).any():
-        ef.warn("R0 is a repeated eigenvalue, and so has no derivative: its elasticities are NaN.")
     inexact = invasion.drifting | ~np.isfinite(slopes).all(axis=1)
-    for run in np.flatnonzero(positive & simple & inexact):
+    for run in np.flatnonzero((invasion.number > 0) & simple & inexact):
         slopes[run] = _differences(batch, int(run), chosen)
-    number = np.where(positive & simple, invasion.number, np.nan)[:, None]
-    elasticity = np.where(batch.theta == 0, 0, slopes) * batch.theta / number
-
-    elasticity[:, system.derived] = np.nan
-
     free = invasion.free.y
     if counters(steady).any():
         free = check_rest(steady, free, batch.theta, scale).y
-    result = ef.Result(batch)
-    names = np.array(system.states.names)[system.infected]
-    result.add("reproduction_number", [], invasion.number, "basic reproduction number")
-    result.add("initial_reproduction_number", [], initial, "reproduction number at the start")
-    dims = [
-        result.axis("infected", names, "state of the new cases"),
-        result.axis("infected_from", names, "state of the first case"),
-    ]
-    result.add("next_generation", dims, invasion.matrix, "next-generation matrix")
-    result.add_states([], free, long_name="{}, disease-free")
-    parameter = result.axis("parameter", np.array(system.params.names, str), "parameter")
-    result.add("elasticity", [parameter], elasticity, "elasticity of R0")
-    return result.finish(invasion.status, reason)
+    rest = invasion.status, invasion.undeclared, invasion.free.doubt, ~invasion.drifting
+    return Numbers(invasion.number, initial, free, slopes, simple, *rest, invasion.matrix)
 
 
 def _differences(batch: ef.Batch, run: int, at: np.ndarray | None) -> np.ndarray:

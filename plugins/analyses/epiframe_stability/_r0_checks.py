@@ -35,7 +35,7 @@ def check_growth(batch: ef.Batch, invasion: Invasion) -> None:
     if "lags" in system.features:
         rows = rows[:: -(-len(rows) // _MOST_LAGGED)]
     runs = [invasion.free.y[rows], batch.theta[rows]]
-    present, past, source, *lags = map_runs(linear, [system.at_rest], [], runs, 256, always=True)
+    present, past, source, *lags = map_runs(linear, [system.at_rest], [], runs)
     own = np.flatnonzero(system.infected)
     block = Linear(present[:, own][..., own], past[:, own], source[..., own], *lags)
     none = np.zeros((len(rows), len(own)))
@@ -75,9 +75,8 @@ def _compare_with_population(
         )
 
 
-def compare_with_start(batch: ef.Batch, invasion: Invasion, initial: np.ndarray) -> None:
+def compare_with_start(batch: ef.Batch, number: np.ndarray, initial: np.ndarray) -> None:
     """Warn where the disease-free state tells another story than the start."""
-    number = invasion.number
     vanished = (number <= _VANISHED * initial) & (initial > 0)
     differs = vanished | (_side(number) * _side(initial) < 0)
     if differs.any():

@@ -27,7 +27,7 @@ class Rest(NamedTuple):
 
 def check_rest(steady: Steady, y: np.ndarray, theta: np.ndarray, scale: np.ndarray) -> Rest:
     """The verdict on each row of states."""
-    rates, noise = map_runs(_rates_and_noise, [steady], [], [y, theta, scale], 256, always=True)
+    rates, noise = map_runs(_rates_and_noise, [steady], [], [y, theta, scale])
     moving = ~(np.abs(rates) <= noise)
     aside = counters(steady)
     endless = moving & aside

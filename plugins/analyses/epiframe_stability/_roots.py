@@ -95,7 +95,7 @@ def merge(roots: Roots, scale: np.ndarray) -> Roots:
 
 def derivatives(steady: Steady, region: Region, y: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each row: the residual, its Jacobian, and the size of its terms."""
-    return map_runs(_linearised, [steady], [], [y, region.theta, *region.part], 256, always=True)
+    return map_runs(_linearised, [steady], [], [y, region.theta, *region.part])
 
 
 def _linearised(steady: Steady, y: Any, theta: Any, *part: Any) -> tuple[Any, Any, Any]:

@@ -88,7 +88,7 @@ class SteadyStates:
 
         Under a fixed lag they are about `modes` in number, padded with NaN.
         """
-        systems = map_runs(linear, [self._steady], [], [y, theta], 256, always=True)
+        systems = map_runs(linear, [self._steady], [], [y, theta])
         return spectra(systems, self._steady.stages, totals, modes)
 
     def disease_free(

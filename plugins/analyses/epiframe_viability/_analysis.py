@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
+from epiframe.numerics import progress as showing
 from epiframe.numerics import require_memory
 from epiframe_viability import _inputs
 from epiframe_viability._grid import Array
 from epiframe_viability._plot import plot_kernel
-from epiframe_viability._progress import Progress
 
 if TYPE_CHECKING:
     from epiframe_viability._solve import Kernel
@@ -47,7 +47,7 @@ def viability(
         horizon: How long the constraint must hold; for ever by default.
         scheme: `"semi_lagrangian"`, `"weno5"`, or for cooperative systems `"comparison"`.
         discount: A rate at which to discount the future, in the extra `discounted_margin`.
-        progress: Whether to report on standard error; by default, once a solve proves long.
+        progress: Whether to report on standard error; by default only on a terminal.
 
     Returns:
         On the grid: `margin`, the least peak of the constraint that any policy achieves; `viable`,
@@ -70,15 +70,14 @@ def viability(
     from epiframe_viability._pose import pose
     from epiframe_viability._solve import solve
 
-    report = Progress(progress)
     problem = pose(model, axes, steered, excess, horizon)
     if problem.mixed and scheme != "semi_lagrangian":
         raise ef.InputError(
             f"scheme={scheme!r} needs a constraint on the states alone, but this one reads a "
             "control. Use scheme='semi_lagrangian'."
         )
-    kernel = solve(problem, scheme, discount, list(axes), afford, report)
-    report.close("done")
+    with showing("viability", progress):
+        kernel = solve(problem, scheme, discount, list(axes), afford)
     _warn(kernel, axes, scheme)
     if scheme == "weno5" and caps is not None and _inputs.unlike_in_size(model, caps):
         ef.warn(

@@ -7,13 +7,13 @@ nodes beside the new one are followed in turn.
 
 import numpy as np
 
+from epiframe.numerics import tell
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
 from epiframe_viability._lanes import Outcome
 from epiframe_viability._moves import FACE_OFFSET
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
-from epiframe_viability._progress import Progress
 
 # Cells. The control changes from one cell to the next, so a step must not jump over many; and a
 # control that is held for a whole step needs shorter ones still.
@@ -67,7 +67,7 @@ class EdgeCorrector:
         inside[few] += SUBSAMPLING * ((self.peaks(cells[:, few], expected[few]) <= 0) - inside[few])
         return inside
 
-    def correct(self, progress: Progress) -> Array:
+    def correct(self) -> Array:
         """The margin, with every node beside the edge decided by its path."""
         problem = self.problem
         grid = self.problem.grid
@@ -89,7 +89,7 @@ class EdgeCorrector:
             nodes = np.flatnonzero(wanted & ~done)
             if not len(nodes):
                 break
-            progress(f"following {len(nodes)} paths from the edge")
+            tell(f"following {len(nodes)} paths from the edge")
             margin[nodes] = self.peaks(problem.starts(nodes, FACE_OFFSET), margin[nodes])
             done[nodes] = True
         return margin

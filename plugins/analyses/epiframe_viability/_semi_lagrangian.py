@@ -15,12 +15,12 @@ from itertools import product
 
 import numpy as np
 
+from epiframe.numerics import tell
 from epiframe_viability._grid import Array, Grid
 from epiframe_viability._interpolation import locate
 from epiframe_viability._jit import loop
 from epiframe_viability._moves import FINAL, Moves, afterwards
 from epiframe_viability._problem import Problem
-from epiframe_viability._progress import Progress
 from epiframe_viability._threads import each, slab_count, split
 
 # Of a margin, or of their scale: a few roundings of single precision. A slow approach changes the
@@ -34,7 +34,7 @@ CORE_INTERVAL = 12
 MIN_SWEEP_NODES = 100
 
 
-def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bool]:
+def solve(problem: Problem, moves: Moves) -> tuple[Array, bool]:
     """The margin at the nodes over all time, and whether it converged."""
     grid = problem.grid
     bounds = moves.table[:, :, -1].copy()
@@ -51,7 +51,7 @@ def solve(problem: Problem, moves: Moves, progress: Progress) -> tuple[Array, bo
         change = max(each(_sweep, tasks))
         for copy, (first, stop) in zip(copies, slabs, strict=True):
             copies[:, first:stop] = copy[first:stop].copy()
-        progress(f"sweep {sweep + 1}, change {change:.0e}")
+        tell(f"sweep {sweep + 1}, change {change:.0e}")
         if change <= CONVERGED:
             break
         if (sweep + 1) % CORE_INTERVAL == 0:
@@ -79,7 +79,6 @@ def _core(moves: Moves, bounds: Array, grid: Grid) -> Array:
 def march(
     problem: Problem,
     moves: Moves,
-    progress: Progress,
     discount: float = 0.0,
     watch: Callable[[Array], None] | None = None,
 ) -> tuple[Array, bool]:
@@ -101,7 +100,7 @@ def march(
         margin, earlier = earlier, margin
         if watch:
             watch(margin)
-        progress(f"time {(step + 1) * duration:.4g}")
+        tell(f"time {(step + 1) * duration:.4g}")
         if change <= CONVERGED / 5:
             return margin.astype(float), not moves.undecided
     return margin.astype(float), bool(finite) and not moves.undecided

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import epiframe as ef
+from epiframe.numerics import tell
 from epiframe_viability import _semi_lagrangian, _weno
 from epiframe_viability._comparison import Comparison, best_control
 from epiframe_viability._controls import FINE_SHORTFALL, NO_SHORTFALL, candidates
@@ -17,7 +18,6 @@ from epiframe_viability._lookahead import Lookahead
 from epiframe_viability._moves import FACE_OFFSET, Moves, make_moves
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
-from epiframe_viability._progress import Progress
 from epiframe_viability._steering import Steering, least_effort, steer
 
 # More controls are tried until they change no more than this share of the kernel's nodes.
@@ -64,7 +64,6 @@ def solve(
     discount: float,
     names: Sequence[str],
     afford: Callable[[int], None],
-    progress: Progress,
 ) -> Kernel:
     """Solve by `scheme`. `names` are those of the axes, for messages, and `afford` raises if so
     many values of the controls would not fit in memory.
@@ -79,22 +78,22 @@ def solve(
         exact = Comparison(whole, best)
         fills = exact.holds_everywhere()
         if fills or exact.least > 0:
-            progress("all the constraint set is viable" if fills else "the kernel has no interior")
+            tell("all the constraint set is viable" if fills else "the kernel has no interior")
         part = _compare(exact, controls)
         astray = exact.strayed & (part.margin <= 0)
         contains = exact.contains
         steering = _steering(whole, part)
         steering.safest[:] = 1
     else:
-        part = _search(whole, scheme, afford, progress)
+        part = _search(whole, scheme, afford)
         steering = _steering(whole, part)
         astray = steering.astray
         if scheme == "weno5":
             contains = lambda cells: interpolate(whole.grid, part.margin, cells) <= 0  # noqa: E731
         else:
-            contains = _correct(whole, part, steering, progress)
+            contains = _correct(whole, part, steering)
 
-    progress("measuring the kernel")
+    tell("measuring the kernel")
     volume = whole.grid.volume(part.margin <= 0, contains, VOLUME_SAMPLES)
     policy = least_effort(whole, steering, part.margin)
     margin = part.margin.copy()
@@ -103,23 +102,23 @@ def solve(
         if scheme == "comparison":
             on_face = _compare(Comparison(face, best), part.controls)
         else:
-            on_face = _sweep(face, scheme, part.controls, progress)
+            on_face = _sweep(face, scheme, part.controls)
             if scheme == "semi_lagrangian":
-                _correct(face, on_face, _steering(face, on_face), progress)
+                _correct(face, on_face, _steering(face, on_face))
         margin[nodes] = on_face.margin
         doubts += on_face.doubts
 
     discounted = None
     if discount:
         if scheme == "weno5":
-            discounted, converged = _weno.solve(problem, part.controls, progress, discount)
+            discounted, converged = _weno.solve(problem, part.controls, discount)
         else:
             moves = make_moves(problem, part.controls, discount)
-            discounted, converged = _semi_lagrangian.march(problem, moves, progress, discount)
+            discounted, converged = _semi_lagrangian.march(problem, moves, discount)
         doubts += [] if converged else ["the discounted margin was still changing"]
     if fills is None:
         fills = bool((margin[problem.excess <= 0] <= 0).all())
-    progress("checking the policy")
+    tell("checking the policy")
     return Kernel(
         margin=margin,
         policy=policy,
@@ -132,29 +131,27 @@ def solve(
     )
 
 
-def _sweep(problem: Problem, scheme: str, controls: Array, progress: Progress) -> _Part:
-    progress("following paths")
+def _sweep(problem: Problem, scheme: str, controls: Array) -> _Part:
+    tell("following paths")
     moves = make_moves(problem, controls)
     after = None
     if np.isfinite(problem.horizon):
         ahead = Lookahead(problem, moves)
         if scheme == "weno5":
-            margin, converged = _weno.solve(problem, controls, progress, watch=ahead)
+            margin, converged = _weno.solve(problem, controls, watch=ahead)
         else:
-            margin, converged = _semi_lagrangian.march(problem, moves, progress, watch=ahead)
+            margin, converged = _semi_lagrangian.march(problem, moves, watch=ahead)
         after = ahead.finish()
     elif scheme == "weno5":
         at_most = moves.final_peaks(problem.ceiling)
-        margin, converged = _weno.solve(problem, controls, progress, at_most=at_most)
+        margin, converged = _weno.solve(problem, controls, at_most=at_most)
     else:
-        margin, converged = _semi_lagrangian.solve(problem, moves, progress)
+        margin, converged = _semi_lagrangian.solve(problem, moves)
     doubts = [] if converged else ["the margin was still changing"]
     return _Part(margin, controls, moves, doubts, after)
 
 
-def _search(
-    problem: Problem, scheme: str, afford: Callable[[int], None], progress: Progress
-) -> _Part:
+def _search(problem: Problem, scheme: str, afford: Callable[[int], None]) -> _Part:
     """Solve with ever more values of the controls, until the kernel stops changing."""
     part = None
     for controls, shortfall in candidates(problem):
@@ -169,7 +166,7 @@ def _search(
             before = part.margin <= 0
             part.moves = None
             part.after = None
-        part = _sweep(problem, scheme, controls, progress)
+        part = _sweep(problem, scheme, controls)
         viable = part.margin <= 0
         same = before is not None and (viable != before).sum() <= UNCHANGED * viable.sum()
         if (
@@ -197,11 +194,9 @@ def _steering(problem: Problem, part: _Part) -> Steering:
     return steer(problem, part.controls, moves, part.margin, after)
 
 
-def _correct(
-    problem: Problem, part: _Part, steering: Steering, progress: Progress
-) -> Callable[[Array], Array]:
+def _correct(problem: Problem, part: _Part, steering: Steering) -> Callable[[Array], Array]:
     corrector = EdgeCorrector(problem, steering.table(steering.safest), part.margin)
-    part.margin = corrector.correct(progress)
+    part.margin = corrector.correct()
     if corrector.undecided > UNDECIDED * corrector.followed:
         part.doubts.append("many paths from its edge neither settled nor broke the constraint")
     return corrector.contains

@@ -15,10 +15,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from epiframe.numerics import tell
 from epiframe_viability._grid import Array
 from epiframe_viability._moves import even_duration
 from epiframe_viability._problem import Problem
-from epiframe_viability._progress import Progress
 from epiframe_viability._stencil import Layout, extend, f32, stage
 from epiframe_viability._threads import each
 
@@ -38,7 +38,6 @@ ZERO_SPEED = 1e-10
 def solve(
     problem: Problem,
     controls: Array,
-    progress: Progress,
     discount: float = 0.0,
     at_most: Array | None = None,
     watch: Callable[[Array], None] | None = None,
@@ -93,12 +92,12 @@ def solve(
             advance()
             if watch and (step + 1) % per_move == 0:
                 watch(unscaled(value[layout.nodes]))
-            progress(f"step {step + 1} of {steps}")
+            tell(f"step {step + 1} of {steps}")
         found = value[layout.nodes]
         converged = True
     else:
         watched = np.inf if discount else 1.0
-        found, converged = _settle(advance, value, layout.nodes, max(grid.shape), watched, progress)
+        found, converged = _settle(advance, value, layout.nodes, max(grid.shape), watched)
     return unscaled(found), converged
 
 
@@ -108,7 +107,6 @@ def _settle(
     nodes: Array,
     across: int,
     watched: float,
-    progress: Progress,
 ) -> tuple[Array, bool]:
     """March until the nodes at or below `watched` stand still, on a grid `across` nodes wide.
 
@@ -123,7 +121,7 @@ def _settle(
         for step in range(done, done + stretch):
             advance()
             total += value
-            progress(f"step {step + 1}")
+            tell(f"step {step + 1}")
         before = mean
         mean = total[nodes] / stretch
         done = done + stretch

@@ -23,7 +23,6 @@ _RECENT = np.geomspace(1e-3, 0.14, 48)
 TRACED_MARGIN = 4.0
 # The record travels in a result's attributes, which are no place for more numbers than this.
 LARGEST_RECORD = 1_000_000
-CHUNK = 4096
 # Stands in for a span of 0.
 _NO_TIME = 1e-100
 
@@ -139,7 +138,7 @@ def record(problem: ef.Problem, past: Past, ring: Ring, reach: float) -> dict[st
         if table is not None and past.sources is None:
             states[old, :size] = np.where(past.held, states[old, :size], _table.at(table, t[old]))
         runs = t, states, np.broadcast_to(problem.theta, (len(t), len(problem.theta)))
-        values = map_runs(Equations.sources, [Equations(problem.rates)], [], runs, CHUNK)
+        values = map_runs(Equations.sources, [Equations(problem.rates)], [], runs)
         if table is not None and past.sources is not None:
             values[old] = _table.at(table, t[old])
         return values

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import map_runs
+from epiframe.numerics import compile_loop, map_runs
 from epiframe_delay import _past
 from epiframe_delay._equations import chains
 from epiframe_delay._integrals import NEGLIGIBLE, OLDEST, TOLERATED, bulk, integrals
@@ -30,7 +30,7 @@ SAME_KERNEL = 1e-13
 LEAST_ATOL = 1e-300
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def kernels(system: ef.System, thetas: Array) -> tuple[Array, Array]:
     """The means and decays of each run."""
     return jax.vmap(system.lags)(thetas)

@@ -24,16 +24,13 @@ TRACED_CAPACITY = 2**14
 GROWTH = 16
 # The switches on the time that a traced run has room for.
 TRACED_JUMPS = 255
-# A chunk of runs is sized to keep its results in the processor's cache.
-CHUNK_VALUES = 200_000
-LARGEST_CHUNK = 32
 
 _SLIDES = (
     "The path slides along a switch that is in the source of a fixed lag, which this method cannot "
     "follow. Give that Delay stages=, or replace the switch by a steep jnp.tanh."
 )
 
-_march_one = compile_loop(march, static_argnums=(0, 1))
+_march_one = compile_loop(march, 2)
 
 
 class MethodOfSteps(ef.Solver):
@@ -43,7 +40,7 @@ class MethodOfSteps(ef.Solver):
     def __init__(self, priority: float, summary: str, stiff: bool = False) -> None:
         self.priority = priority
         self.__doc__ = summary
-        self.stiff = stiff
+        self.stiff = self._identity = stiff
 
     def accepts(self, system: ef.System) -> bool:
         return "lags" in system.features
@@ -90,9 +87,7 @@ class MethodOfSteps(ef.Solver):
         runs = (problem.theta, y0, atol, jumps)
         keep = problem.keep_memory and count == 1
         settings = Settings(self.stiff, CAPACITY, problem.keep_delayed, problem.keep_stages, keep)
-        values = len(problem.times) * y0.shape[1]
-        chunk = int(np.clip(CHUNK_VALUES // values, 1, LARGEST_CHUNK))
-        found = map_runs(march, [equations, settings], [inputs], runs, chunk)
+        found = map_runs(march, [equations, settings], [inputs], runs)
         while len(full := np.flatnonzero(found.status == RING_FULL)):
             settings = settings._replace(capacity=GROWTH * settings.capacity)
             require_memory(
@@ -100,7 +95,7 @@ class MethodOfSteps(ef.Solver):
                 "The steps within the longest lag",
                 "Use a larger rtol=, or a shorter lag.",
             )
-            again = map_runs(march, [equations, settings], [inputs], [x[full] for x in runs], chunk)
+            again = map_runs(march, [equations, settings], [inputs], [x[full] for x in runs])
             found = again if len(full) == count else _merged(found, full, again)
 
         memory = {}

@@ -1,6 +1,7 @@
 """Solvers for ordinary differential equations."""
 
 import epiframe as ef
+from epiframe_ode._bdf import Bdf
 from epiframe_ode._diffrax import Diffrax
 from epiframe_ode._runge_kutta import RungeKutta
 from epiframe_ode._scipy import Lsoda
@@ -18,6 +19,7 @@ def epiframe_solvers() -> dict[str, ef.Solver]:
         "kvaerno5": RungeKutta(
             "Kvaerno5", 40, "Implicit Runge–Kutta of order 5, for stiff equations.", stiff=True
         ),
+        "bdf": Bdf(),
         "diffrax": Diffrax(),
         "scipy": Lsoda(),
     }

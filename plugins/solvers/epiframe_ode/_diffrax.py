@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import epiframe as ef
-from epiframe.numerics import Switching, Triggers
+from epiframe.numerics import Switching, Triggers, compile_loop
 
 # A derivative needs a bound on the steps when it is compiled, and each factor of 16 in that bound
 # makes it slower.
@@ -47,7 +47,7 @@ class Diffrax(ef.Solver):
         return ef.Solution(y, status, t_stop, y_stop, event_times=events)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(compile_loop, statics=3)
 def _solve(
     rates: Any,
     max_steps: int,

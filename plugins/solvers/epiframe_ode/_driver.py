@@ -1,7 +1,7 @@
-"""The adaptive loop round diffrax's tableaus and interpolants, written so that it fuses.
+"""The adaptive loop round a Runge–Kutta method, written so that it compiles to one kernel.
 
-`diffrax.diffeqsolve` carries run-time checks that keep XLA from emitting one kernel, and costs
-five times as much on small models. This loop lands on each jump, switch and event. An explicit
+`diffrax.diffeqsolve` carries run-time checks that only XLA can compile, and costs many times as
+much on small models. This loop lands on each jump, switch and event. An explicit
 method interpolates the output times; the implicit one, whose interpolant has only order 3, steps to
 them.
 """
@@ -17,6 +17,7 @@ from jax import Array, lax
 
 import epiframe as ef
 from epiframe.numerics import Switching, Triggers, beside, explicit_step, next_step_size
+from epiframe_ode import _methods
 from epiframe_ode._implicit import implicit_step
 
 _EPS = float(np.finfo(float).eps)
@@ -80,9 +81,31 @@ def integrate(
     """One run: the path at `times`, its status, where it stopped, its rebound, its events."""
     run = _Run(method, rates, times, controls, theta, atol, trough)
     first = run.first(y0)
-    last, y = lax.scan(run.output, first, times[1:])
-    events = last.agenda and last.agenda.times
-    return jnp.concatenate([first.y[None], y]), last.status, last.t, last.y, last.rebound, events
+
+    def time(k: Array) -> Array:
+        return lax.dynamic_index_in_dim(times, k, keepdims=False, allow_negative_indices=False)
+
+    # Steps are the outer loop, so that runs side by side take theirs together.
+    def step(state: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        s = run.attempt(state[0], time(state[1]))
+
+        def write(written: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, path = written
+            row = run.output(s, time(k))
+            return k + 1, lax.dynamic_update_index_in_dim(
+                path, row, k, 0, allow_negative_indices=False
+            )
+
+        return s, *lax.while_loop(
+            lambda x: (x[0] < len(times)) & (time(x[0]) <= s.t), write, state[1:]
+        )
+
+    def going(state: tuple[_State, Array, Array]) -> Array:
+        return (state[1] < len(times)) & (state[0].status == ef.Solution.OK)
+
+    path = jnp.broadcast_to(first.y, (len(times), len(y0)))
+    last, _, path = lax.while_loop(going, step, (first, jnp.ones((), int), path))
+    return path, last.status, last.t, last.y, last.rebound, last.agenda and last.agenda.times
 
 
 class _Run:
@@ -96,9 +119,7 @@ class _Run:
         atol: Array,
         trough: Array,
     ) -> None:
-        import diffrax
-
-        self.solver = getattr(diffrax, method)()
+        self.solver = _methods.method(method)
         self.implicit = self.solver.tableau.a_diagonal is not None
         self.system = rates.system
         self.start = times[0]
@@ -147,18 +168,16 @@ class _Run:
             *counts,
         )
 
-    def output(self, s: _State, t: Array) -> tuple[_State, Array]:
-        s = lax.while_loop(
-            lambda s: (s.t < t) & (s.status == ef.Solution.OK), lambda s: self._attempt(s, t), s
-        )
+    def output(self, s: _State, t: Array) -> Array:
+        """The state at a time within the last step."""
         y = s.y
         if not self.implicit:
             t0, y0, increments = s.last
             t1, y1 = s.aim or (s.t, s.y)
-            y = self.solver.interpolation_cls(t0=t0, t1=t1, y0=y0, y1=y1, k=increments).evaluate(t)
+            y = self.solver.along((t - t0) / jnp.where(t1 == t0, 1, t1 - t0), y0, y1, increments)
         if self.triggers:  # At an event's time, this is the value after it.
             y = jnp.where(s.t <= beside(t, 1), s.y + (t - s.t) * s.slope, y)
-        return s, y
+        return y
 
     def _window(self, t: Array) -> tuple[Array, Array]:
         return t, self.system.next_jump(t, self.end, self.theta)
@@ -183,7 +202,7 @@ class _Run:
         slope = None if self.switching else s.slope
         return explicit_step(tableau, f, np.append(0, tableau.c), s.y, h, scale, slope)
 
-    def _attempt(self, s: _State, t_out: Array) -> _State:
+    def attempt(self, s: _State, t_out: Array) -> _State:
         stop = jnp.minimum(s.window[1], t_out if self.implicit else self.end)
         stop = jnp.minimum(stop, s.agenda.due) if self.triggers else stop
         lands = s.t + _STRETCH * s.h >= stop
@@ -195,7 +214,7 @@ class _Run:
         errors = jnp.abs(error) / tolerance
         error = jnp.max(jnp.where(jnp.isfinite(errors + y), errors, jnp.inf))
         accept = error <= 1
-        h_next = next_step_size(h, s.h * lands, error, self.solver.order(None))
+        h_next = next_step_size(h, s.h * lands, error, self.solver.order)
         s = s._replace(last=(s.t, s.y, h * slopes))
         if self.switching:
             share, modes, before = self._review(s, h, y, tolerance, accept)
@@ -245,10 +264,13 @@ class _Run:
 
     def _along(self, s: _State, h: Array, y: Array) -> Callable[[Array], tuple[Array, ...]]:
         """The arguments of the rates at a share of the step that ends in `y`."""
-        path = self.solver.interpolation_cls(t0=0.0, t1=1.0, y0=s.y, y1=y, k=s.last[2])
         return lambda share: (
             self._clock(s, s.t + share * h),
-            jnp.where(share == 1, y + (share - 1) * s.last[2][-1], path.evaluate(share)),
+            jnp.where(
+                share == 1,
+                y + (share - 1) * s.last[2][-1],
+                self.solver.along(share, s.y, y, s.last[2]),
+            ),
             self.theta,
         )
 

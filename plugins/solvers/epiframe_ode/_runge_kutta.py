@@ -1,18 +1,15 @@
-"""diffrax's Runge–Kutta methods as solvers: one kernel for a run, looped over a batch."""
+"""Runge–Kutta methods as solvers: one kernel for a run, looped over a batch."""
 
 from typing import Any
-
-import numpy as np
 
 import epiframe as ef
 from epiframe.numerics import compile_loop, map_runs
 from epiframe_ode._driver import Controls, integrate
 
-# A chunk of runs is sized to keep its results in the processor's cache.
-_CHUNK_VALUES = 200_000
-_LARGEST_CHUNK = 64
+# Longer states fill the processor's vectors by themselves.
+_MOST_IN_LANES = 32
 
-_integrate_one = compile_loop(integrate, static_argnums=(0, 1))
+_integrate_one = compile_loop(integrate, 2)
 
 
 def _time_last(*arguments: Any) -> tuple[Any, ...]:
@@ -26,7 +23,7 @@ class RungeKutta(ef.Solver):
     features = ("varying", "events")
 
     def __init__(self, method: str, priority: float, summary: str, stiff: bool = False) -> None:
-        self._method = method
+        self._method = self._identity = method
         self.priority = priority
         self.__doc__ = summary
         self.stiff = stiff
@@ -37,9 +34,8 @@ class RungeKutta(ef.Solver):
         return ef.Solution(y, status, t_stop, y_stop, rebound=rebound, event_times=events)
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
-        values = len(problem.times) * problem.y0.shape[1]
-        chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LARGEST_CHUNK))
-        found = map_runs(_time_last, *self._arguments(problem), chunk)
+        lanes = problem.y0.shape[1] <= _MOST_IN_LANES and not self.stiff
+        found = map_runs(_time_last, *self._arguments(problem), lanes=lanes)
         y, status, t_stop, y_stop, rebound, events = found
         return ef.Solution(
             y.swapaxes(1, 2), status, t_stop, y_stop, rebound=rebound, event_times=events

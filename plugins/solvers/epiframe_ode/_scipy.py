@@ -1,16 +1,16 @@
-"""SciPy's LSODA (Petzold, SIAM J. Sci. Stat. Comput. 4, 1983), as a check on the others."""
+"""SciPy's steppers, led through jumps, switches and events; and LSODA, as a check on the others."""
 
+from abc import abstractmethod
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
 import epiframe as ef
-from epiframe.numerics import Switching, Triggers, beside, filtering
+from epiframe.numerics import Switching, Triggers, beside, compile_loop, filtering, tell
 
 _EPS = float(np.finfo(float).eps)
 # For a state at 0, LSODA picks its first step and its difference Jacobian from atol, and fails if
@@ -24,15 +24,16 @@ _NODES = chebyshev.chebpts2(13)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, 12))
 
 
-class Lsoda(ef.Solver):
-    """SciPy's LSODA, for stiff and non-stiff equations; slower, and independent of the others."""
-
+class Stepped(ef.Solver):
     stiff = True
-    priority = 10
     features = ("varying", "events")
 
+    @abstractmethod
+    def stepper(self, problem: ef.Problem, rates: Any, *span: Any, **options: Any) -> Any:
+        """A `scipy.integrate.OdeSolver`, from its own arguments."""
+
     def solve(self, problem: ef.Problem) -> ef.Solution:
-        run = _Run(problem)
+        run = _Run(problem, partial(self.stepper, problem))
         status = run.status
         for jump in [*problem.jumps, problem.times[-1]]:
             # Rates are read strictly inside the interval, on this side of a jump at either end.
@@ -44,8 +45,20 @@ class Lsoda(ef.Solver):
         return ef.Solution(run.path, status, run.t, run.y, rebound=run.rebound, event_times=events)
 
 
+class Lsoda(Stepped):
+    """SciPy's LSODA, for stiff and non-stiff equations; slower, and independent of the others."""
+
+    priority = 10
+
+    def stepper(self, problem: ef.Problem, rates: Any, *span: Any, **options: Any) -> Any:
+        from scipy.integrate import LSODA  # Petzold, SIAM J. Sci. Stat. Comput. 4 (1983).
+
+        return LSODA(rates, *span, **options)
+
+
 class _Run:
-    def __init__(self, problem: ef.Problem) -> None:
+    def __init__(self, problem: ef.Problem, stepper: Any) -> None:
+        self.stepper = stepper
         self.problem = problem
         self.t = problem.times[0]
         y = problem.y0
@@ -79,12 +92,10 @@ class _Run:
 
     def until(self, stop: float, inside: tuple[float, float]) -> int:
         """Go on to `stop`, or to the next switch on the state or event."""
-        from scipy.integrate import LSODA
-
         problem = self.problem
 
         def rates(t: float, y: np.ndarray) -> np.ndarray:
-            t = np.clip(t, *inside)
+            t = min(max(float(t), inside[0]), inside[1])
             if self.switching is None:
                 return np.asarray(problem.rhs(t, y))
             return np.asarray(_rates(self.switching, self.modes, t, y, problem.theta))
@@ -99,11 +110,19 @@ class _Run:
             np.inf,
         )
         first = first and min(first, stop - self.t)
-        stepper = LSODA(
-            rates, self.t, self.y, stop, first, max_step=problem.max_step, rtol=rtol, atol=atol
+        stepper = self.stepper(
+            rates,
+            self.t,
+            self.y,
+            stop,
+            first_step=first,
+            max_step=problem.max_step,
+            rtol=rtol,
+            atol=atol,
         )
         while stepper.status == "running":
             self.steps += 1
+            tell(f"t = {self.t:.5g}")
             sunk = ((self.rebound > 0) | (abs(self.y) < problem.trough)) & (floor == 0)
             self.rebound = np.where(sunk, np.maximum(self.rebound, abs(self.y) + atol), 0)
             with filtering(
@@ -159,21 +178,21 @@ class _Run:
         return whole
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _rates(switching: Switching, modes: Any, *point: Array) -> Array:
     return switching.rates(modes, *point)
 
 
-_start = jax.jit(Triggers.start, static_argnums=0)
+_start = compile_loop(Triggers.start, 1)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _review(switching: Switching, modes: Any, *step: Any) -> tuple[Array, Any, Array]:
     at, t, h, tolerance = _along(*step)
     return switching.review(modes, at, h, tolerance, 2 * _SHORTEST * abs(t + h))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compile_loop, statics=1)
 def _events(triggers: Triggers, agenda: Any, *step: Any) -> Any:
     return triggers.review(agenda, *_along(*step))
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import compile_loop
+from epiframe.numerics import compile_loop, start_function
 from epiframe_inference._fit._names import Quantity
 from epiframe_inference._fit._noise import Array
 
@@ -50,7 +50,7 @@ class Predictor:
         quantities: tuple[Quantity, ...],
         rows: int,
     ) -> None:
-        solvers = ef.Batch.solvers(problem, solver)
+        solvers = ef.Batch.solvers(problem, solver, differentiable=True)
         self.solvers = {name: method for name, method in solvers.items() if method.differentiable}
         if not self.solvers:
             raise ef.InputError(
@@ -59,7 +59,7 @@ class Predictor:
             )
         self._problem = run = problem.take(0)
         self._structure = _Structure(run.rates, quantities, run.history, rows == len(run.times))
-        self._start = _start_function(model)
+        self._start = start_function(model)
         self._places = np.array(places)
         # The inputs of a run are its parameters and then its start; these are their derivatives.
         self._seeds = np.equal.outer(places, np.arange(len(run.theta) + len(run.y0))).astype(float)
@@ -99,7 +99,7 @@ class Predictor:
         count = len(run.theta)
         inputs[self._places] = values
         if self._start is not None:
-            start, slopes = _start_and_slopes(self._start, run.system, inputs[:count], seeds)
+            start, slopes = _start_and_slopes(self._start, inputs[:count], seeds)
             states = slice(count, count + len(start))
             seeds = seeds.copy()
             follows = ~seeds[:, states].any(axis=0)  # an estimated start replaces the function's
@@ -108,29 +108,8 @@ class Predictor:
         return inputs, seeds
 
 
-def _start_function(model: ef.Model) -> Callable[..., Any] | None:
-    """A start that follows the parameters, in a form that is equal for equal models."""
-    if not callable(model.arguments["initial"]):
-        return None
-    params = model.system.params
-    ruled = [model.system.params.index(n) for n in model.varying]
-
-    def start(t: Any, y: Any, p: Any) -> Any:
-        theta = jnp.concatenate([jnp.ravel(p[field.name]) for field in params] or [jnp.zeros(0)])
-        for index in ruled:  # a start sees a varying parameter as the constant that it replaced
-            theta = theta.at[index].set(model.theta[index])
-        return model.start(theta)
-
-    return model.system.function(start, "initial")
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _start_and_slopes(
-    function: Any, system: ef.System, theta: jax.Array, seeds: jax.Array
-) -> tuple[Any, Any]:
-    def start(theta: Any) -> Any:
-        return function(0.0, jnp.zeros(system.states.size), theta, jnp.zeros(system.delays.size))
-
+@partial(compile_loop, statics=1)
+def _start_and_slopes(start: Any, theta: jax.Array, seeds: jax.Array) -> tuple[Any, Any]:
     return _with_slopes(start, theta, seeds[:, : len(theta)])
 
 
@@ -142,7 +121,7 @@ def _with_slopes(
     return jax.vmap(lambda seed: jax.jvp(function, (at,), (seed,), has_aux), out_axes=axes)(seeds)
 
 
-@partial(compile_loop, static_argnums=(0, 1))
+@partial(compile_loop, statics=2)
 def _kernel(
     solver: ef.Solver,
     structure: _Structure,

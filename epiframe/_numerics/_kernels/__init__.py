@@ -1,0 +1,1 @@
+"""Small JAX programs as machine code, by way of LLVM. `_compile` is the only user."""
