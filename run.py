@@ -25,8 +25,8 @@ BIN = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(BIN / "python")
 QUICK = """
     core/test_kernels core/test_model core/test_model_files core/test_numerics core/test_process
-    core/test_storage core/test_structure solvers/ode/test_diffrax analyses/viability/test_native
-    analyses/stability/test_guards_and_reservoirs
+    core/test_storage core/test_structure solvers/ode/test_diffrax core/test_cache
+    analyses/stability/test_guards_and_reservoirs analyses/stability/test_large
 """
 
 

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
 
@@ -14,6 +14,7 @@ from epiframe._errors import EpiframeError, InputError
 IMPORTED_AT = time.time()
 
 _forked = False
+_hazards: list[Callable[[], object]] = []
 
 
 def use_float64() -> None:
@@ -61,10 +62,17 @@ def require_unforked() -> None:
         )
 
 
+def refuse_forks_while(busy: Callable[[], object]) -> None:
+    """A child that is forked while this holds would wait for ever on a thread that it lacks."""
+    _hazards.append(busy)
+
+
 def _note_fork() -> None:
     global _forked
     bridge = sys.modules.get("jax._src.xla_bridge")
-    _forked = bool(bridge and getattr(bridge, "_backends", True))
+    _forked = bool(bridge and getattr(bridge, "_backends", True)) or any(
+        busy() for busy in _hazards
+    )
 
 
 if hasattr(os, "register_at_fork"):

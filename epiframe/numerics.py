@@ -13,7 +13,7 @@ from epiframe._numerics._round_off import term_sizes
 from epiframe._numerics._runge_kutta import explicit_step, next_step_size
 from epiframe._numerics._scatter import scatter
 from epiframe._numerics._secant import secants
-from epiframe._numerics._sparse import SparseJacobian, sparse_factors
+from epiframe._numerics._sparse import SparseFactors, SparseJacobian
 from epiframe._numerics._switch_times import beside
 from epiframe._numerics._switching import Switching
 from epiframe._numerics._threads import cores, in_threads
@@ -25,6 +25,7 @@ from epiframe._solver._triggers import Triggers
 __all__ = [
     "Expression",
     "GammaKernel",
+    "SparseFactors",
     "SparseJacobian",
     "Steady",
     "Switching",
@@ -48,7 +49,6 @@ __all__ = [
     "scatter",
     "secants",
     "solve_linear",
-    "sparse_factors",
     "start_function",
     "tell",
     "term_sizes",

@@ -17,7 +17,7 @@ import numpy as np
 from epiframe._numerics._kernels._identity import identity
 from epiframe._numerics._kernels._kernel import Kernel, kernel
 from epiframe._numerics._threads import cores, in_threads
-from epiframe._process import require_computing
+from epiframe._process import refuse_forks_while, require_computing
 from epiframe._progress import counting, look_up
 
 # Each holds its model's equations, so this bounds the memory that models keep.
@@ -26,12 +26,11 @@ _KERNELS_KEPT = 256
 _WORTH_THREADS = 2_000_000
 _BLOCKS_PER_CORE = 32
 _LANES = 4
-# Fewer rows are not worth a second kernel.
-_WORTH_LANES = 256
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _making: dict[Hashable, threading.RLock] = {}
 _lock = threading.Lock()
+refuse_forks_while(lambda: _making or _lock.locked())
 
 
 def _remembered(key: Hashable, make: Callable[[], Any]) -> Any:
@@ -105,11 +104,12 @@ def map_runs(
     runs: Sequence[Any],
     *,
     lanes: bool = False,
+    threads: int | None = None,
 ) -> Any:
     """`function(*static, *shared, *run)` for each row of the arrays `runs`, stacked in NumPy.
 
     One kernel serves any batch, whose rows are spread over the cores. `function` must be one
-    object, not a new closure each time. With `lanes`, a large batch has several rows side by side
+    object, not a new closure each time. With `lanes`, several rows go side by side
     in vectors, which pays if they take much the same steps. The digits do not depend on that.
     """
     require_computing()
@@ -121,7 +121,7 @@ def map_runs(
     if any(len(x) != count for x in arrays[common:]):
         raise ValueError("The arrays of the runs differ in length.")
     forms = tuple([(x.shape[k >= common :], x.dtype) for k, x in enumerate(arrays)])
-    width = _LANES if lanes and count >= _WORTH_LANES else 1
+    width = _LANES if lanes else 1
     found = _kernel(function, tuple(static), tree, forms, common, width)
     results = [np.empty((count, *shape), dtype) for shape, dtype in found.forms]
     arrays += results
@@ -137,5 +137,5 @@ def map_runs(
         advance(stop - first)
 
     with counting(count) as advance:
-        in_threads(work, range(0, count, block))
+        in_threads(work, range(0, count, block), threads)
     return found.tree.unflatten(results)

@@ -6,6 +6,7 @@ are taken in reverse mode.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +19,6 @@ from epiframe._numerics._expression import Expression
 from epiframe._numerics._programs import equations
 from epiframe._numerics._reader import Reader
 from epiframe._numerics._sparsity import members, sets_of, sets_read
-from epiframe._process import filtering
 
 # LAPACK is the faster for a matrix with more than this share of entries, or so few rows.
 _DENSE = 0.05
@@ -112,21 +112,42 @@ def _colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> n
     return colours
 
 
-def sparse_factors(matrix: Any) -> Callable[..., np.ndarray]:
-    """`solve(right, transposed=False)` for a square matrix, sparse or not. NaN if singular."""
-    from scipy.linalg import get_lapack_funcs
-    from scipy.sparse.linalg import splu
+class SparseFactors:
+    """Those of a square matrix, sparse or not. A call solves; if it is singular, that gives NaN."""
 
-    size = matrix.shape[0]
-    if isinstance(matrix, np.ndarray) or size <= _FEW_ROWS or matrix.nnz > _DENSE * size**2:
-        factor, solve = get_lapack_funcs(("getrf", "getrs"), dtype=matrix.dtype)
-        lu, pivots, _ = factor(
-            matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="F")
+    def __init__(self, matrix: Any) -> None:
+        from scipy.linalg import get_lapack_funcs
+        from scipy.sparse.linalg import splu
+
+        size = matrix.shape[0]
+        self._dense = self._sparse = None
+        if isinstance(matrix, np.ndarray) or size <= _FEW_ROWS or matrix.nnz > _DENSE * size**2:
+            factor, self._solve = get_lapack_funcs(("getrf", "getrs"), dtype=matrix.dtype)
+            self._dense = factor(matrix if isinstance(matrix, np.ndarray) else matrix.toarray("F"))[
+                :2
+            ]
+        else:
+            with suppress(RuntimeError):
+                self._sparse = splu(matrix.tocsc())
+
+    def __call__(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self._dense is not None:
+            return self._solve(*self._dense, right, trans=int(transposed))[0]
+        return (
+            right * np.nan if self._sparse is None else self._sparse.solve(right, "NT"[transposed])
         )
-        return lambda right, transposed=False: solve(lu, pivots, right, trans=int(transposed))[0]
-    try:
-        with filtering("ignore", module="scipy"):
-            found = splu(matrix.tocsc())
-    except RuntimeError:
-        return lambda right, transposed=False: right * np.nan
-    return lambda right, transposed=False: found.solve(right, "NT"[transposed])
+
+    def sign(self) -> float:
+        """That of the determinant of a real matrix."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        if self._dense is not None:
+            lu, pivots = self._dense
+            return np.sign(lu.diagonal()).prod() * (-1) ** np.sum(pivots != np.arange(len(lu)))
+        if (lu := self._sparse) is None:
+            return 0.0
+        order = coo_array((np.ones(lu.shape[0]), (lu.perm_r, lu.perm_c)))
+        return np.sign(lu.U.diagonal()).prod() * (-1) ** (
+            lu.shape[0] - connected_components(order)[0]
+        )

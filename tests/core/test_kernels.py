@@ -24,14 +24,21 @@ def elementwise(x, k):
         [jnp.maximum(odd, x), jnp.minimum(x, odd), jnp.maximum(odd, 0), jnp.clip(odd, -1, 0.5)],
         [x**-2, x**3, abs(x) ** x, x % 0.3, x // 0.3, jax.nn.sigmoid(x), jnp.isfinite(odd)],
         [whole // k, whole % k, lax.div(whole, k), lax.rem(whole, -k), -whole, odd.astype(int)],
-        [(x > 0) & ~(odd > 1) ^ (whole == k), jnp.where(odd != odd, k, x), whole >> 1],
+        [(x > 0) & ~(odd > 1) ^ (whole == k), jnp.where(odd != odd, k, x), whole >> k],
     )
 
 
 def moves(x, k):
     table = x[:, None] * x[:3] + k
     return (
-        [x[::-2], jnp.roll(x, 2), jnp.roll(x, k), jnp.tile(x, 2), jnp.split(x, [1, 3]), table.T],
+        [
+            x.astype(np.float32)[::-2].astype(float),
+            jnp.roll(x, 2),
+            jnp.roll(x, k),
+            jnp.tile(x, 2),
+            jnp.split(x, [1, 3]),
+            table.T,
+        ],
         [table.reshape(3, -1), jnp.stack([x, -x], 1), jnp.unstack(table, axis=1), jnp.diag(table)],
         [lax.pad(x, 7.0, [(-1, 2, 1)]), jnp.pad(table, [(1, 0), (0, 2)]), jnp.triu(table)],
         [x[k], table[k], table[:, k], lax.dynamic_slice(x, [k], [2]), x[jnp.array([k, 0, -1])]],
@@ -52,7 +59,13 @@ def reductions(x, k):
         [table.sum(0), table.max(1), table.min(), x.prod(), (table > 0).any(0), (x > -9).all()],
         [odd.max(), jnp.argmax(odd), jnp.argmin(table, 1), jnp.cumsum(table, 0)],
         [lax.cummax(x, reverse=True), table @ x, x @ table, table @ table, table.T @ table.T],
-        [band @ x, table @ band, (table > 0) @ x, jnp.einsum("ij,ik->ijk", table, table[:, :2])],
+        [
+            band @ x,
+            table @ band,
+            (table > 0) @ x,
+            (table > 0.9) @ (x > 1),
+            jnp.einsum("ij,ik->ijk", table, table[:, :2]),
+        ],
     )
 
 

@@ -1,21 +1,30 @@
 """epiframe in a process that other code shares and sets up."""
 
 import contextlib
+import gc
+import io
 import multiprocessing
+import os
 import pickle
+import re
 import resource
+import signal
 import threading
+import time
 import warnings
+import weakref
 
 import jax
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 from threadpoolctl import threadpool_info
 
 import epiframe as ef
-from epiframe._numerics import _memory
-from epiframe.numerics import filtering, require_memory
+from epiframe import _progress
+from epiframe._numerics import _compile, _memory
+from epiframe.numerics import cores, filtering, in_threads, require_memory
 from epiframe_bifurcation._setup import small_algebra
 
 
@@ -53,6 +62,7 @@ def test_a_forked_child_loads_results_and_refuses_to_compute(tmp_path):
         with pytest.raises(ef.EpiframeError, match="spawn"):
             ef.analyse("r0", sent)
 
+    jax.devices()  # It starts XLA's threads.
     pickled = pickle.dumps(model)
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
@@ -83,13 +93,74 @@ def test_blocks_that_overlap_on_threads_leave_the_process_as_it_was(setting):
     assert state() == before
 
 
-def test_progress_needs_no_standard_error():
-    from epiframe_viability._progress import Progress
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
-    with contextlib.redirect_stderr(None):
-        report = Progress(True)
-        report("news")
-    assert not report.shown
+
+def test_a_long_call_shows_one_line_on_a_terminal_and_nothing_elsewhere(monkeypatch):
+    monkeypatch.setattr(_progress, "_QUIET_FOR", 0.05)
+
+    @ef.Analysis()
+    def slow(model):
+        with _progress.progress("an inner call"):
+            time.sleep(0.2)
+        return xr.Dataset({"x": 1})
+
+    for stream in (None, log := io.StringIO(), terminal := Terminal()):
+        with contextlib.redirect_stderr(stream):
+            slow(ef.model("sir"), over={"beta": [1, 2, 3, 4]})
+    assert not log.getvalue()
+    assert re.fullmatch(r"(\rslow, [^\r\n]*)+done *\n", terminal.getvalue())
+    assert re.search(r"\d/4 runs", terminal.getvalue())
+
+
+def spinning(**more):
+    rhs = {"x": "w*v", "v": "-w*x"}
+    states = dict.fromkeys(rhs, ef.State(bounds=(None, None)))
+    return ef.Model("spinning", states, {"w": 1}, rhs=rhs, initial={"x": 1}, **more)
+
+
+ENDLESS = {
+    "one run": lambda end: ef.simulate(spinning(), [0, end], max_steps=1e15),
+    "a batch": lambda end: ef.simulate(spinning(), [0, end], over={"w": [1, 2, 3]}, max_steps=1e15),
+    "a lag": lambda end: ef.simulate(
+        spinning(delays={"d": ef.Delay("x", 1)}), [0, end], max_steps=1e15
+    ),
+    "scipy": lambda end: ef.simulate(spinning(), [0, end], solver="scipy", max_steps=1e15),
+}
+
+
+@pytest.mark.parametrize("call", ENDLESS.values(), ids=ENDLESS)
+def test_ctrl_c_ends_a_call_that_would_take_days(call):
+    before = call(10.0)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+            call(1e12)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    # Each thread of the pool is free again, or it would not come to the barrier.
+    barrier = threading.Barrier(cores())
+    in_threads(lambda _: barrier.wait(20), range(cores()))
+    xr.testing.assert_identical(call(10.0), before)
+
+
+def test_a_model_is_forgotten_once_others_have_taken_its_place(monkeypatch):
+    monkeypatch.setattr(_compile, "_KERNELS_KEPT", 8)
+    _compile._kept.clear()
+
+    def used(k):
+        model = ef.Model("m", ["x"], rhs={"x": f"-{k + 0.123}*x"}, initial={"x": 1})
+        ef.simulate(model, [0, 1])
+        return weakref.ref(model.system)
+
+    first = used(0)
+    for k in range(1, 40):
+        used(k)
+    gc.collect()
+    assert first() is None
 
 
 @pytest.mark.parametrize(
@@ -127,6 +198,34 @@ def test_the_memory_check_honours_ulimit():
         lambda model: ef.Delay("I", 4.0, 10**7),
         lambda model: ef.analyse("continuation", model, param="beta", bounds=(0, 1), seeds=10**10),
         lambda model: ef.analyse("cycles", model, param="beta", bounds=(0, 1), phases=10**10),
+        lambda model: ef.simulate(model, [0, 1], over={"beta": range(10**12)}),
+        lambda model: ef.simulate(model, [0, 1], {"S": range(10**12)}),
+        lambda model: model.with_params(beta=np.broadcast_to(1, 10**12)),
+        lambda model: ef.Model("m", ["x"], rhs={"x": "1"}, coords={"age": range(10**9)}),
+        lambda model: ef.Model(
+            "m",
+            {"x": ef.State(dims=("a", "b", "c"))},
+            rhs={"x": "1"},
+            coords=dict.fromkeys("abc", range(999)),
+        ),
+        lambda model: ef.sample({"beta": (0, 1)}, 10**12),
+        lambda model: ef.sweep(
+            "r0", model, dict.fromkeys(["beta", "gamma", "sigma"], range(10**5))
+        ),
+        lambda model: ef.sweep(
+            "r0", model, dict.fromkeys(["beta", "gamma"], range(10**5)), chunk_size=1
+        ),
+        lambda model: ef.analyse("phase_plane", model, grid=dict.fromkeys("SI", range(10**10))),
+        lambda model: ef.analyse("viability", model, grid={"I": range(10**10)}, caps={"I": 1}),
+        lambda model: ef.analyse("equilibria", model, starts=10**10),
+        lambda model: ef.analyse(
+            "sensitivity",
+            model,
+            of="r0",
+            quantity="reproduction_number",
+            ranges={"beta": (0, 1)},
+            n=10**12,
+        ),
     ],
 )
 def test_absurd_sizes_are_refused(call):

@@ -14,10 +14,11 @@ PUBLIC = {
         sweep warn write_model
     """,
     "epiframe.numerics": """
-        Expression GammaKernel Steady Switching Triggers as_function beside chain_rates
-        compile_loop cores explicit_step factorised filtering
-        in_threads map_runs next_step_size read_bounds
-        require_memory scatter secants solve_linear term_sizes unroll whole_number
+        Expression GammaKernel SparseFactors SparseJacobian Steady Switching Triggers
+        as_function beside
+        chain_rates compile_loop cores counted explicit_step factorised filtering in_threads
+        map_runs next_step_size progress read_bounds require_few require_memory scatter secants
+        solve_linear start_function tell term_sizes unroll whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",
@@ -26,8 +27,8 @@ PUBLIC = {
     "epiframe_inference": "fit fitted sensitivity",
     "epiframe_outbreak": "outbreak",
     "epiframe_stability": """
-        PeriodMap SteadyStates basins equilibria formulas linearise lyapunov phase_plane r0
-        threshold
+        PeriodMap SparseStates SteadyStates basins equilibria formulas linearise lyapunov
+        phase_plane r0 threshold
     """,
     "epiframe_viability": "policy viability",
 }

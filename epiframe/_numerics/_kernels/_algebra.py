@@ -24,8 +24,7 @@ _PIVOT = np.dtype(np.int32)
 @rule("dot_general")
 def _product(arrays: Arrays, out: Any, options: Any, a: Array, b: Array) -> Array:
     summed, batch = options["dimension_numbers"]
-    if out.dtype.kind == "b":
-        raise Unsupported("a product of truth values")
+    plus, times = ("or", "and") if out.dtype.kind == "b" else ("add", "mul")
     a, b = (x if x.dtype == out.dtype else _converted(arrays, x, out.dtype) for x in (a, b))
     inner = tuple(a.shape[k] for k in summed[0])
     factors = []
@@ -35,7 +34,7 @@ def _product(arrays: Arrays, out: Any, options: Any, a: Array, b: Array) -> Arra
     left, right = (transposed(arrays, *factor) for factor in factors)
     first, second = len(batch[0]), len(a.shape) - len(inner)
     scalars = Scalars(arrays.code, out.dtype)
-    if not first and len(inner) == 1:
+    if not first and len(inner) == 1 and plus == "add":
         if (rows := _sparse_rows(*factors[0])) is not None:
             return _sparse_product(arrays, out, rows, right, lambda at: (at[0], at[1:]))
         if (rows := _sparse_rows(*factors[1])) is not None:
@@ -48,7 +47,7 @@ def _product(arrays: Arrays, out: Any, options: Any, a: Array, b: Array) -> Arra
         def step(k: Place, total: list[Value]) -> list[Value]:
             x = arrays.at(left, [*place[:second], *k])
             y = arrays.at(right, [*place[:first], *place[second:], *k])
-            return [scalars.binary("add", total[0], scalars.binary("mul", x, y))]
+            return [scalars.binary(plus, total[0], scalars.binary(times, x, y))]
 
         return arrays.fold(inner, step, [scalars.number(0)])[0]
 

@@ -19,8 +19,8 @@ import numpy as np
 
 KNOWN = (int, np.integer)
 """The types of an index that is a constant."""
-INDEX, FLOAT, TRUTH = "i64", "double", "i1"
-BYTES = {"double": 8, "i64": 8, "i32": 4, "i16": 2, "i8": 1, "i1": 1}
+INDEX, FLOAT, SINGLE, TRUTH = "i64", "double", "float", "i1"
+BYTES = {"double": 8, "float": 4, "i64": 8, "i32": 4, "i16": 2, "i8": 1, "i1": 1}
 # A loop of a known length that runs fewer instructions than this need not look for Ctrl-C.
 _BRIEF = 1_000_000
 _WIDTH = 4
@@ -110,8 +110,9 @@ class Code:
         return Value(name, kind, type or kind, self.root)
 
     def constant(self, number: Any, kind: str = INDEX) -> Value:
-        number = float(number) if kind == FLOAT else int(number)
-        name = f"0x{struct.pack('>d', number).hex()}" if kind == FLOAT else str(number)
+        real = kind in (FLOAT, SINGLE)
+        number = float(np.float32(number) if kind == SINGLE else number) if real else int(number)
+        name = f"0x{struct.pack('>d', number).hex()}" if real else str(number)
         if (value := self._known.get((name, kind))) is None:
             value = self._known[name, kind] = self.given(name, kind)
             value.number = number

@@ -19,6 +19,7 @@ from epiframe._progress import look_up
 Form = tuple[tuple[int, ...], np.dtype]
 # Seconds for which a thread waits on XLA before it looks up.
 _WAIT = 0.05
+_XLA_LANES = 128
 
 
 class _Made(NamedTuple):
@@ -61,22 +62,30 @@ class ByXla(Kernel):
 
     cost = math.inf
 
-    def __init__(self, program: Any, tree: Any, shared: int) -> None:
+    def __init__(self, program: Any, tree: Any, shared: int, lanes: bool) -> None:
         self.tree = tree
         self.forms = [(aval.shape, aval.dtype) for aval in program.out_avals]
         self._shared = shared
         self._count = len(program.in_avals)
-        self._function = jax.jit(core.jaxpr_as_fun(program)).lower(*program.in_avals).compile()
+        self._rows = _XLA_LANES if lanes else 1
+        function = core.jaxpr_as_fun(program)
+        avals = program.in_avals
+        if lanes:
+            function = jax.vmap(function, (None,) * shared + (0,) * (self._count - shared))
+            rows = [jax.ShapeDtypeStruct((self._rows, *x.shape), x.dtype) for x in avals[shared:]]
+            avals = avals[:shared] + rows
+        self._function = jax.jit(function).lower(*avals).compile()
         self._endless = any(e.primitive.name == "while" for e in equations(program.jaxpr))
 
     def run(self, arrays: Sequence[np.ndarray], first: int, stop: int) -> None:
         def work(row: int) -> None:
-            own = (x[row] for x in arrays[self._shared : self._count])
+            rows = row if self._rows == 1 else np.arange(row, row + self._rows).clip(0, stop - 1)
+            own = (x[rows] for x in arrays[self._shared : self._count])
             found = self._function(*arrays[: self._shared], *own)
             for result, value in zip(arrays[self._count :], found, strict=True):
-                result[row] = value
+                result[rows] = value
 
-        for row in range(first, stop):
+        for row in range(first, stop, self._rows):
             look_up()
             _aside(work, row) if self._endless else work(row)
 
@@ -125,4 +134,4 @@ def kernel(
         made = _Made(tree, [(aval.shape, aval.dtype) for aval in program.out_avals], code, *rest)
         _cache.keep(*((key, made) if key else (own, code)))
         return Native(made)
-    return ByXla(program, tree, shared)
+    return ByXla(program, tree, shared, lanes > 1)

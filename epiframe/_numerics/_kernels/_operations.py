@@ -306,7 +306,11 @@ def _scatter(combine: str) -> Rule:
         windows = _Windows(
             arrays, x, where, new.shape, *axes, numbers.scatter_dims_to_operand_dims, *batches
         )
-        function = Scalars(arrays.code, x.dtype).rule(combine) or (lambda _, new: new)
+        function: Any = (
+            (lambda _, new: new)
+            if combine == "scatter"
+            else Scalars(arrays.code, x.dtype).rule(combine)
+        )
         known = where.elements is not None and all(k.number is not None for k in where.elements)
         target = _target(arrays, x, known and new.size <= SMALL)
 

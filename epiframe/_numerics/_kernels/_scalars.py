@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epiframe._numerics._kernels._code import FLOAT, TRUTH, Code, Unsupported, Value
+from epiframe._numerics._kernels._code import FLOAT, SINGLE, TRUTH, Code, Unsupported, Value
 
 _INSTRUCTIONS = {
     # For floats, signed and unsigned whole numbers; and on constants.
@@ -40,8 +40,8 @@ def kind_of(dtype: Any) -> str:
     if isinstance(dtype, np.dtype):
         if dtype.kind in "iu":
             return f"i{8 * dtype.itemsize}"
-        if dtype.kind == "b" or dtype == np.float64:
-            return TRUTH if dtype.kind == "b" else FLOAT
+        if dtype.char in "?df":
+            return {"?": TRUTH, "d": FLOAT, "f": SINGLE}[dtype.char]
     raise Unsupported(f"numbers of type {dtype}")
 
 
@@ -56,6 +56,8 @@ class Scalars:
 
     def rule(self, name: str, options: Mapping[str, Any] = {}) -> Callable[..., Value] | None:
         """The function that does the operation `name`, if that is elementwise."""
+        if self.kind == SINGLE and name != "convert_element_type":
+            raise Unsupported("arithmetic in single precision")
         name = "add" if name == "add_any" else name
         if name in _INSTRUCTIONS:
             return partial(self.binary, name)
@@ -101,8 +103,10 @@ class Scalars:
             return to.number(x.number)
         if to.kind == self.kind:
             return x
+        if self.kind == SINGLE:
+            return Scalars(code, np.dtype(float)).converted(code.cast("fpext", x, FLOAT), dtype)
         if not to.sort:
-            return code.cast("sitofp" if self.sort == 1 else "uitofp", x, FLOAT)
+            return code.cast(("fptrunc", "sitofp", "uitofp")[self.sort], x, to.kind)
         if self.sort:
             longer = int(to.kind[1:]) > int(self.kind[1:])
             return code.cast(("sext", "zext")[self.sort - 1] if longer else "trunc", x, to.kind)
@@ -204,9 +208,8 @@ class Scalars:
         return chosen
 
     def _shift_right_arithmetic_rule(self, _: Any, x: Value, by: Value) -> Value:
-        if by.number is None or not 0 <= by.number < int(self.kind[1:]):
-            raise Unsupported("a shift of any length")
-        return self.code.infix("ashr", x, by)
+        most = self.number(int(self.kind[1:]) - 1)
+        return self.code.infix("ashr", x, self.code.intrinsic("umin", by, most))
 
     def _lt_to_rule(self, _: Any, a: Value, b: Value) -> Value:
         return self.code.infix("icmp slt", self._ranked(a), self._ranked(b))

@@ -12,7 +12,7 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe.numerics import Steady, counted, map_runs, whole_number
-from epiframe_stability import Irregular, SparseStates, reproduction_numbers, sparse_first
+from epiframe_stability import SparseStates
 
 from . import _plots
 from ._arclength import STALLED, Branch
@@ -68,7 +68,7 @@ def continuation(
     usual = np.ndim(seeds) == 0 and seeds == USUAL_SEEDS
     few = read_seeds(FEW_SEEDS, *ranges[:, 0]) if usual else values
     sparse = partial(_of_large_model, model, param, ranges, few, within, max_points)
-    if (ds := sparse_first(model.system, MOST_DENSE, sparse)) is not None:
+    if (ds := SparseStates.first(model.system, MOST_DENSE, sparse)) is not None:
         return ds
     setup, starts = Setup.from_search(model, param, ranges, values, within)
     branches: list[Branch] = []
@@ -118,7 +118,7 @@ def _of_large_model(
     branches = tracer.finished()
     stalled = any(STALLED in branch.reasons for branch in branches)
     if not branches or ((unsure or stalled) and system.states.size <= MOST_THOROUGH):
-        raise Irregular("the branches are not simple")
+        raise SparseStates.Irregular("the branches are not simple")
     if unsure:
         ef.warn(
             "The model has several equilibria of one kind, and in so many states the search for "
@@ -132,7 +132,7 @@ def _of_large_model(
     numbers = np.full(len(y), np.nan)
     with suppress(ef.InputError):
         system.require_infections("R0")
-        number = reproduction_numbers(states)
+        number = states.reproduction_numbers()
         distinct, places = np.unique(table.params[:, 0], return_inverse=True)
         numbers = np.array([number(tracer.theta(x)) for x in counted(distinct, "values of R0")])[
             places

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from epiframe.numerics import Steady, compile_loop, counted, tell
-from epiframe_stability import Irregular, SparseStates
+from epiframe_stability import SparseStates
 
 from ._arclength import BOUND, CLOSED, EDGE, EXHAUSTED, STALLED, UNBOUNDED, Branch
 from ._problem import Lost, Point
@@ -87,7 +87,7 @@ class Tracer:
         ]
         seeds = [np.append(y, v) for v, x in zip(values, searches, strict=True) for y in x.roots]
         if not seeds:
-            raise Irregular("no equilibrium is isolated")
+            raise SparseStates.Irregular("no equilibrium is isolated")
         self._measure(np.array(seeds)[:, :-1])
         middle = (self.lower + self.upper) / 2
         seeds.sort(
@@ -126,7 +126,7 @@ class Tracer:
         face = self.states.face(absent)
         normal = heading / self.scale**2
         slope = partial(_by_parameter, self.states.steady, self.theta(1.0) - self.theta(0.0))
-        line = self.states.line(self.place, normal, slope)
+        line = SparseStates.Line(self.place, normal, slope)
         y = np.where(absent, 0, guess[:-1])
         found = face.newton(y, self.theta(guess[-1]), ITERATIONS, None if fixed else line)
         if found is None:
@@ -170,7 +170,7 @@ class Tracer:
             return
         values = start.own.values
         if (np.abs(values) <= NOISE * np.abs(start.entries).max()).any():
-            raise Irregular("the equilibria form a continuum")
+            raise SparseStates.Irregular("the equilibria form a continuum")
         ahead, last = self._follow(start, LONGEST_STEP / 4)
         behind, first = (
             ([], last)

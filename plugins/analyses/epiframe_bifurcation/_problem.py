@@ -12,10 +12,10 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 # Newton has converged when its scaled step is this short. Test functions are read from the last
 # linearisation, so they are this far from the point, and 1e-8 is promised.
@@ -27,6 +27,14 @@ ROUNDING_FLOOR = 1e-8
 SAME_POINT = 10 * ROUNDING_FLOOR
 # A good predictor needs three or four iterations; a shorter step is cheaper than many more.
 MAX_ITERATIONS = 10
+
+
+@cache
+def dgesv() -> Any:
+    """LAPACK's linear solve, without NumPy's overhead. It takes a fifth of a second to import."""
+    from scipy.linalg import lapack
+
+    return lapack.dgesv
 
 
 class Lost(Exception):
@@ -114,7 +122,7 @@ class Dense:
         sides = np.zeros((size, 2))
         sides[:-1, 0] = -self.residual
         sides[-1] = (-gap, 1.0)
-        _, _, solution, singular = dgesv(matrix, sides)
+        _, _, solution, singular = dgesv()(matrix, sides)
         if singular:
             # Exactly on a branch point, the shortest solution stays on the present branch.
             if not np.isfinite(matrix).all():

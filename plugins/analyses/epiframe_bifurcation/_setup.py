@@ -19,7 +19,7 @@ from . import _equations
 from ._equations import Constants, Equations
 from ._field import Field, Jet, on_slice
 from ._inputs import Start
-from ._problem import Lost
+from ._problem import Lost, dgesv
 from ._steady import Limits
 
 # A start may be corrected by this scaled distance at a time, on the way to other parameters.
@@ -63,6 +63,7 @@ def small_algebra() -> Iterator[None]:
 
 @cache
 def _libraries() -> ThreadpoolController:
+    dgesv()  # Its library must be loaded to be found.
     return ThreadpoolController()
 
 

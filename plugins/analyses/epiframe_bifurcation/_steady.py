@@ -16,12 +16,22 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from ._arclength import UNBOUNDED
 from ._field import Field, Jet
 from ._normal_form import branch_point, lyapunov_coefficient, null_vectors
-from ._problem import Arc, Dense, Frame, Lost, Point, Problem, assume_point, correct, solve_point
+from ._problem import (
+    Arc,
+    Dense,
+    Frame,
+    Lost,
+    Point,
+    Problem,
+    assume_point,
+    correct,
+    dgesv,
+    solve_point,
+)
 
 # A test is read at a point that is off by the corrector's tolerance, so it is known to about this
 # share of its natural size.
@@ -84,7 +94,7 @@ def step_scale(sizes: np.ndarray) -> np.ndarray:
 
 def signed_gap(matrix: np.ndarray) -> float:
     """About how far a matrix is from singular: a determinant's sign, without its overflow."""
-    factors, pivots, solution, singular = dgesv(matrix, _probe(len(matrix)))
+    factors, pivots, solution, singular = dgesv()(matrix, _probe(len(matrix)))
     swaps = np.count_nonzero(pivots != range(len(pivots)))
     flips = swaps + np.count_nonzero(factors.diagonal() < 0)
     return 0.0 if singular else (-1.0) ** flips / math.sqrt(solution @ solution)

@@ -6,9 +6,7 @@ import epiframe as ef
 from epiframe_stability._basins import basins
 from epiframe_stability._equilibria import equilibria
 from epiframe_stability._formulas import formulas
-from epiframe_stability._large._choice import Irregular, sparse_first
-from epiframe_stability._large._states import SparseStates
-from epiframe_stability._large._tables import reproduction_numbers
+from epiframe_stability._large._offered import SparseStates
 from epiframe_stability._linearise import linearise
 from epiframe_stability._lyapunov import lyapunov
 from epiframe_stability._period_map import PeriodMap
@@ -18,7 +16,6 @@ from epiframe_stability._steady_states import SteadyStates
 from epiframe_stability._threshold import threshold
 
 __all__ = [
-    "Irregular",
     "PeriodMap",
     "SparseStates",
     "SteadyStates",
@@ -29,8 +26,6 @@ __all__ = [
     "lyapunov",
     "phase_plane",
     "r0",
-    "reproduction_numbers",
-    "sparse_first",
     "threshold",
 ]
 

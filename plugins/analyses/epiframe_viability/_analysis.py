@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,8 @@ from epiframe.numerics import require_memory
 from epiframe_viability import _inputs
 from epiframe_viability._grid import Array
 from epiframe_viability._plot import plot_kernel
-
-if TYPE_CHECKING:
-    from epiframe_viability._solve import Kernel
+from epiframe_viability._pose import pose
+from epiframe_viability._solve import Kernel, solve
 
 # Starts right at the edge have no slack, so a few fail by a hair. More than this share is a fault.
 MAX_UNSAFE_SHARE = 0.1
@@ -66,10 +65,6 @@ def viability(
         require_memory(needed, f"A grid of {size} nodes", "Use fewer nodes on each axis.")
 
     afford(2)
-    # These load Numba, which takes longer than discovering all the plugins.
-    from epiframe_viability._pose import pose
-    from epiframe_viability._solve import solve
-
     problem = pose(model, axes, steered, excess, horizon)
     if problem.mixed and scheme != "semi_lagrangian":
         raise ef.InputError(
@@ -98,7 +93,7 @@ def _bytes(shape: list[int], controls: int, values: int, scheme: str) -> float:
     return needed
 
 
-def _warn(kernel: "Kernel", axes: Mapping[str, Array], scheme: str) -> None:
+def _warn(kernel: Kernel, axes: Mapping[str, Array], scheme: str) -> None:
     if kernel.doubts:
         ef.warn(
             f"The viability kernel did not converge: {'; '.join(kernel.doubts)}. Compare it with "
@@ -136,7 +131,7 @@ def _extent(model: ef.Model, axes: Mapping[str, Array], viable: Array, fills: bo
 
 
 def _label(
-    model: ef.Model, axes: Mapping[str, Array], controls: list[str], kernel: "Kernel"
+    model: ef.Model, axes: Mapping[str, Array], controls: list[str], kernel: Kernel
 ) -> xr.Dataset:
     result = ef.Result(model)
     params = model.system.params

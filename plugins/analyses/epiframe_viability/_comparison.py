@@ -14,8 +14,8 @@ import numpy as np
 
 import epiframe as ef
 from epiframe_viability._grid import Array
-from epiframe_viability._lanes import Outcome
 from epiframe_viability._moves import FACE_OFFSET
+from epiframe_viability._path import Outcome
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 

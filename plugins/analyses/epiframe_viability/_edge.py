@@ -10,8 +10,8 @@ import numpy as np
 from epiframe.numerics import tell
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
-from epiframe_viability._lanes import Outcome
 from epiframe_viability._moves import FACE_OFFSET
+from epiframe_viability._path import Outcome
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 

@@ -25,6 +25,8 @@ class Grid:
     origin: Array
     spacing: Array
     shape: tuple[int, ...]
+    whole: int = 0
+    """For a face, the size of the grid that it is part of."""
 
     @property
     def ndim(self) -> int:
@@ -70,7 +72,7 @@ class Grid:
         index = [np.arange(n) if i is None else [i] for i, n in zip(pins, self.shape, strict=True)]
         origin = self.origin + self.spacing * np.array([pin or 0 for pin in pins])
         nodes = np.ravel_multi_index(np.ix_(*index), self.shape)
-        return Grid(origin, self.spacing, nodes.shape), nodes.ravel()
+        return Grid(origin, self.spacing, nodes.shape, self.size), nodes.ravel()
 
     def spread(self, marked: Array, diagonally: bool = True) -> Array:
         """The nodes that are marked or next to one that is."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,35 @@ class Controls:
     places: Array
     lower: Array
     upper: Array
+
+
+class Constraint(NamedTuple):
+    """`function(limits, t, y, theta)` is one number. Equal functions share compiled code."""
+
+    function: Callable[..., Any]
+    limits: Array
+
+
+@dataclass(frozen=True)
+class _Given:
+    function: Callable[..., Any]
+
+    def __call__(self, _: jax.Array, *point: Any) -> jax.Array:
+        return self.function(*point)
+
+
+@dataclass(frozen=True)
+class _Capped:
+    system: ef.System
+    places: tuple[tuple[bool, int], ...]
+    """Whether each cap is on a state, and not on an output; and on which."""
+
+    def __call__(self, limits: jax.Array, t: Any, y: jax.Array, theta: jax.Array) -> jax.Array:
+        on_states = all(state for state, _ in self.places)
+        outputs: Any = None if on_states else self.system.output_values(t, y, theta)
+        return (
+            jnp.stack([(y if state else outputs)[i] for state, i in self.places]) - limits
+        ).max()
 
 
 def read_settings(scheme: object, horizon: object, discount: object) -> tuple[float, float]:
@@ -134,8 +163,7 @@ def read_controls(model: ef.Model, controls: object) -> Controls:
     return Controls(np.array(list(rows), int), lower, upper)
 
 
-def read_constraint(model: ef.Model, caps: object, constraint: object) -> Callable[..., Any]:
-    """The constraint as one number, a function of `(t, y, theta)` on flat arrays."""
+def read_constraint(model: ef.Model, caps: object, constraint: object) -> Constraint:
     if (caps is None) == (constraint is None):
         raise ef.InputError(
             "Give either caps={state: limit} or constraint=, a function of (t, y, p) that must "
@@ -161,7 +189,7 @@ def read_constraint(model: ef.Model, caps: object, constraint: object) -> Callab
             )
         return jnp.concatenate(parts).max()
 
-    return model.system.function(worst, "the constraint")
+    return Constraint(_Given(model.system.function(worst, "the constraint")), np.empty(0))
 
 
 def _of_text(texts: Any) -> Callable[..., Any]:
@@ -180,7 +208,7 @@ def unlike_in_size(model: ef.Model, caps: Mapping[str, Any]) -> bool:
     return bool(len(sizes) and sizes.max() > 100 * sizes.min())
 
 
-def _capped(system: ef.System, caps: Mapping[str, Any]) -> Callable[..., Any]:
+def _capped(system: ef.System, caps: Mapping[str, Any]) -> Constraint:
     terms = []
     for name, given in caps.items():
         if name not in system.states and name not in system.outputs:
@@ -203,9 +231,5 @@ def _capped(system: ef.System, caps: Mapping[str, Any]) -> Callable[..., Any]:
                 terms.append((name in system.states, int(place), float(limit)))
     if not terms:
         raise ef.InputError(f"caps must hold a finite limit, but is {caps!r:.80}.")
-
-    def excess(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
-        outputs: Any = None if all(term[0] for term in terms) else system.output_values(t, y, theta)
-        return jnp.stack([(y if state else outputs)[i] - cap for state, i, cap in terms]).max()
-
-    return excess
+    places = tuple(term[:2] for term in terms)
+    return Constraint(_Capped(system, places), np.array([term[2] for term in terms]))

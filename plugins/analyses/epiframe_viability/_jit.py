@@ -1,4 +1,4 @@
-"""How the loops are compiled by Numba.
+"""How the loops of `weno5`, in single precision, are compiled by Numba.
 
 The cache on disk notices a change only in a loop's own file. After editing a function that another
 file's loop calls, delete this package's `__pycache__`.
@@ -29,6 +29,4 @@ def fast_loop(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 # For what only compiled code calls, and which allocates nothing.
-helper = _njit(**_PRIVATE)
-inlined = _njit(forceinline=True, fastmath={"contract"}, **_PRIVATE)
 fast_helper = _njit(forceinline=True, fastmath=True, **_PRIVATE)

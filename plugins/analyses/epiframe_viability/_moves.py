@@ -9,15 +9,17 @@ across a good part of the grid.
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from epiframe_viability._field import Constants, Equations
 from epiframe_viability._grid import Array
-from epiframe_viability._interpolation import blend, locate
-from epiframe_viability._jit import inlined, loop
-from epiframe_viability._lanes import Outcome
-from epiframe_viability._paths import follow
+from epiframe_viability._interpolation import blend, padded
+from epiframe_viability._path import Outcome, path
+from epiframe_viability._paths import rules_for
 from epiframe_viability._problem import Problem
-from epiframe_viability._threads import each, slab_count, split
+from epiframe_viability._threads import for_rows
 
 # Cells. How far the nodes of an invariant face are moved inside; see `Problem.faces`.
 FACE_OFFSET = 1e-3
@@ -86,88 +88,72 @@ def make_moves(problem: Problem, controls: Array, discount: float = 0.0) -> Move
     table = np.empty((grid.size, len(controls), d + 1), np.float32)
     strayed = np.empty((len(controls), grid.size), bool)
     undecided = 0
+    equations, constants = problem.field
+    options: dict[str, Any] = {"max_steps": MAX_STEPS}
+    if duration is not None:
+        options = {"duration": duration, "discount": discount}
+    ending = duration is None, problem.rounding
     for nodes in grid.chunks():
-        starts = problem.starts(nodes, FACE_OFFSET)
-        reaches = _reaches(problem, starts, controls) if duration is None else None
+        starts = np.ascontiguousarray(problem.starts(nodes, FACE_OFFSET).T)
+        reaches = np.full((len(starts), len(controls)), np.inf)
+        if duration is None:
+            shared = constants, grid.origin, grid.spacing, controls, lengths(problem)
+            reaches = for_rows(_reaches, [equations], shared, [starts])
         for i, control in enumerate(controls):
-            limits: dict[str, Any] = {"duration": duration, "discount": discount}
-            if reaches is not None:
-                limits = {"reach": reaches[i], "max_steps": MAX_STEPS}
-            paths = follow(problem, starts, control, stride=LONGEST_STRIDE, **limits)
-            if timed:
-                undecided += int(paths.ended(Outcome.UNDECIDED).sum())
-            results = (paths.end, paths.peak, paths.outcome)
-            _record(starts, *results, grid.last, duration is None, table[nodes], i)
-            strayed[i, nodes] = paths.strayed
+            rules = rules_for(problem, control, stride=LONGEST_STRIDE, **options)
+            end, peak, outcome, strayed[i, nodes] = for_rows(
+                path, [equations], [constants, rules], [starts, reaches[:, i]]
+            )
+            table[nodes, i] = for_rows(
+                _entry, [], [grid.last, *ending], [starts, end, peak, outcome]
+            )
+            undecided += int((outcome == Outcome.UNDECIDED).sum()) if timed else 0
     return Moves(table, strayed, undecided, duration)
 
 
-def _reaches(problem: Problem, starts: Array, controls: Array) -> Array:
-    apart, far = lengths(problem)
-    speeds = np.empty((len(controls), starts.shape[1]))
-    low = np.full_like(starts, np.inf)
-    high = np.full_like(starts, -np.inf)
-    for speed, control in zip(speeds, controls, strict=True):
-        rates = problem.rates(starts, control)[0]
-        np.fmin(low, rates, out=low)
-        np.fmax(high, rates, out=high)
-        np.abs(rates, out=rates).max(axis=0, out=speed)
-    with np.errstate(all="ignore"):
-        speeds *= apart / (high - low).max(axis=0)
-    return np.fmax(np.fmin(speeds, far), SHORTEST)
+def _reaches(
+    equations: Equations,
+    constants: Constants,
+    origin: Any,
+    spacing: Any,
+    controls: Any,
+    limits: Any,
+    start: Any,
+) -> jax.Array:
+    """How far the move under each control may go."""
+    apart, far = limits
+
+    def rates(control: jax.Array) -> jax.Array:
+        return equations.rates(constants, jnp.append(origin + spacing * start, control)) / spacing
+
+    found = jax.lax.map(rates, controls)
+    pull = (jnp.nanmax(found, axis=0) - jnp.nanmin(found, axis=0)).max()
+    return jnp.fmax(jnp.fmin(abs(found).max(axis=1) * apart / pull, far), SHORTEST)
 
 
-@loop
-def _record(
-    starts: Array, ends: Array, peaks: Array, outcomes: Array, last: Array, timeless: bool,
-    table: Array, control: int,
-) -> None:  # fmt: skip
-    d = len(last)
-    for n in range(len(peaks)):
-        distance = 0.0
-        for i in range(d):
-            distance = max(distance, abs(min(max(ends[i, n], 0.0), last[i]) - starts[i, n]))
-        # A move held back by the grid's edge is extended to the next node, which solves for the
-        # node's own part in its value at once. Without a horizon the time taken does not matter.
-        stretch = 1 / distance if timeless and 0 < distance < 1 else 1.0
-        for i in range(d):
-            moved = min(max(ends[i, n], 0.0), last[i]) - starts[i, n]
-            table[n, control, i] = min(max(starts[i, n] + stretch * moved, 0.0), last[i])
-        table[n, control, d] = peaks[n]
-        if outcomes[n] == Outcome.LOST or (timeless and outcomes[n] == Outcome.SETTLED):
-            table[n, control, 0] = FINAL
+def _entry(
+    last: Any, timeless: Any, rounding: Any, start: Any, end: Any, peak: Any, outcome: Any
+) -> jax.Array:
+    moved = jnp.clip(end, 0, last) - start
+    distance = abs(moved).max()
+    # A move held back by the grid's edge is extended to the next node, which solves for the node's
+    # own part in its value at once. Without a horizon the time taken does not matter.
+    stretch = jnp.where(timeless & (distance > 0) & (distance < 1), 1 / distance, 1.0)
+    end = jnp.clip(start + stretch * moved, 0, last)
+    final = (outcome == Outcome.LOST) | (timeless & (outcome == Outcome.SETTLED))
+    end = end.at[0].set(jnp.where(final, FINAL, end[0]))
+    return jnp.append(end, jnp.where(abs(peak) <= rounding, 0, peak)).astype(np.float32)
 
 
-@inlined
-def afterwards(
-    table: Array, node: int, control: int, margin: Array, last: Array, strides: Array, shares: Array
-) -> float:
+def afterwards(margin: Any, last: Any, strides: Any, move: jax.Array) -> jax.Array:
     """The margin where a move ends."""
-    if table[node, control, 0] == FINAL:
-        return table[node, control, len(last)]
-    at = np.int64(0)
-    for i in range(len(last)):
-        below, shares[i] = locate(table[node, control, i], last[i])
-        at += below * strides[i]
-    return blend(margin, at, strides, shares)
+    move = move.astype(float)
+    return jnp.where(move[0] == FINAL, move[-1], blend(margin, last, strides, move[:-1]))
 
 
-def outlook(problem: Problem, moves: Moves, margin: Array, nodes: Array) -> Array:
+def outlook(problem: Problem, moves: Moves, margin: Array, nodes: Array | slice) -> Array:
     """The margin at the end of every move from `nodes`, (controls, nodes)."""
-    grid = problem.grid
-    count = len(nodes)
-    found = np.empty((len(moves.strayed), count), np.float32)
-    shared = (moves.table, margin.astype(np.float32), grid.last, grid.strides, nodes, found)
-    each(_look, [(*shared, *part) for part in split(count, slab_count(count))])
-    return found
-
-
-@loop
-def _look(
-    table: Array, margin: Array, last: Array, strides: Array, nodes: Array, found: Array,
-    first: int, stop: int,
-) -> None:  # fmt: skip
-    shares = np.empty(len(last))
-    for i in range(first, stop):
-        for control in range(len(found)):
-            found[control, i] = afterwards(table, nodes[i], control, margin, last, strides, shares)
+    table = moves.table[nodes]
+    shared = padded(problem.grid, margin), problem.grid.last, problem.grid.strides
+    found = for_rows(afterwards, [], shared, [table.reshape(-1, table.shape[2])], lanes=False)
+    return np.ascontiguousarray(found.reshape(table.shape[:2]).T, np.float32)

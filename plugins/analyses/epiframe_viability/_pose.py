@@ -1,16 +1,13 @@
 """Cut a model down to the problem on the grid, after checking that nothing else matters to it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
+from epiframe_viability._field import Constants, Equations, Field
 from epiframe_viability._grid import Array, Grid
-from epiframe_viability._inputs import Controls
-from epiframe_viability._native import Native
+from epiframe_viability._inputs import Constraint, Controls
 from epiframe_viability._problem import Problem
 
 # Points at which a state, the time or the controls are varied to see whether they matter.
@@ -25,7 +22,7 @@ def pose(
     model: ef.Model,
     axes: Mapping[str, Array],
     controls: Controls,
-    constraint: Callable[..., Any],
+    constraint: Constraint,
     horizon: float,
 ) -> Problem:
     """The problem on plain arrays."""
@@ -37,40 +34,20 @@ def pose(
     # With nothing to steer, a control that does nothing spares every scheme a special case.
     lower, upper = (controls.lower, controls.upper) if len(controls.places) else np.zeros((2, 1))
     idle = np.clip(theta[controls.places] if len(controls.places) else 0, lower, upper)
-    d = len(axes)
-    m = len(idle)
-
-    def equations(x: jax.Array) -> jax.Array:
-        """Of the grid's states and the controls; and if they follow, the time and other states."""
-        y = _placed(start, on_grid, x[:d])
-        t = x[d + m] if len(x) > d + m else 0.0
-        y = _placed(y, others, x[d + m + 1 :]) if len(x) > d + m else y
-        steered = _placed(theta, controls.places.tolist(), x[d : d + m])
-        rates = system.rhs(t, y, steered)
-        return jnp.stack([*(rates[i] for i in on_grid), constraint(t, y, steered)])
-
+    equations = Equations(
+        system, tuple(on_grid), tuple(controls.places.tolist()), constraint.function
+    )
+    field = Field(equations, Constants(start, theta, constraint.limits))
     low, high = np.array([values[[0, -1]] for values in axes.values()]).T
     shape = tuple(map(len, axes.values()))
     grid = Grid(low.copy(), (high - low) / (np.array(shape) - 1), shape)
     box = np.r_[low, lower], np.r_[high, upper]
-    mixed = _check_closed(
-        model, Native(equations, d + m + 1 + len(others)), box, list(axes), others
-    )
-    return Problem(Native(equations, d + m), grid, lower, upper, idle, horizon, mixed).measured()
-
-
-def _placed(vector: Array | jax.Array, places: Sequence[int], values: jax.Array) -> jax.Array:
-    """`vector.at[places].set(values)` by slices, which unroll without JAX compiling anything."""
-    pieces = []
-    done = 0
-    for i, place in sorted(enumerate(places), key=lambda pair: pair[1]):
-        pieces += [vector[done:place], values[i : i + 1]]
-        done = place + 1
-    return jax.lax.concatenate([*pieces, vector[done:]], 0)
+    mixed = _check_closed(model, field, box, list(axes), others)
+    return Problem(field, grid, lower, upper, idle, horizon, mixed).measured()
 
 
 def _check_closed(
-    model: ef.Model, field: Native, box: tuple[Array, Array], axes: list[str], others: list[int]
+    model: ef.Model, field: Field, box: tuple[Array, Array], axes: list[str], others: list[int]
 ) -> bool:
     """Refuse a problem that reads the time or a state without an axis. Say if the constraint
     reads a control.

@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
+from epiframe_viability._field import Field
 from epiframe_viability._grid import Array, Face, Grid, roberts_points
-from epiframe_viability._native import Native
 
 # Points at which the equations are probed for their scales and their invariant faces.
 PROBES = 256
@@ -29,7 +29,7 @@ class Problem:
     control that costs no effort, and `mixed` says that the constraint reads the controls.
     """
 
-    field: Native
+    field: Field
     grid: Grid
     lower: Array
     upper: Array
@@ -73,9 +73,13 @@ class Problem:
         """The cap on margins: far enough above zero that its kink does not move the edge."""
         return max(self.span[1], 0.0) + self.range
 
+    @property
+    def rounding(self) -> float:
+        return ON_CONSTRAINT * self.scale
+
     def snapped(self, excess: Array) -> Array:
         """The constraint's values, with zero where rounding alone makes them differ from it."""
-        return np.where(np.abs(excess) <= ON_CONSTRAINT * self.scale, 0.0, excess)
+        return np.where(np.abs(excess) <= self.rounding, 0.0, excess)
 
     def rates(self, cells: Array, controls: Array) -> tuple[Array, Array]:
         """Rates in cells per unit of time, (d, n), and the constraint, (n,), at `cells`, (d, n).

@@ -11,17 +11,19 @@ and Hamilton–Jacobi Equations (SIAM, 2014).
 """
 
 from collections.abc import Callable
-from itertools import product
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from epiframe.numerics import tell
+from epiframe.numerics import compile_loop, tell
 from epiframe_viability._grid import Array, Grid
-from epiframe_viability._interpolation import locate
-from epiframe_viability._jit import loop
+from epiframe_viability._interpolation import corners, locate, look_up, padded
 from epiframe_viability._moves import FINAL, Moves, afterwards
 from epiframe_viability._problem import Problem
-from epiframe_viability._threads import each, slab_count, split
+from epiframe_viability._threads import each, for_rows, slab_count, split
 
 # Of a margin, or of their scale: a few roundings of single precision. A slow approach changes the
 # margin little in one sweep, so nothing looser will do.
@@ -30,7 +32,7 @@ CONVERGED = 1e-6
 SWEEPS_PER_NODE = 100
 # After every so many sweeps, the nodes where paths gather get up to as much work again.
 CORE_INTERVAL = 12
-# Nodes. A sweep of fewer than these costs as much, in calling it.
+# Nodes. Fewer than these get no more extra sweeps.
 MIN_SWEEP_NODES = 100
 
 
@@ -41,37 +43,46 @@ def solve(problem: Problem, moves: Moves) -> tuple[Array, bool]:
     nodes = np.arange(grid.size)
     slabs = split(grid.size, slab_count(grid.size))
     # Each thread reads the others' slabs as they were before the sweep, so results repeat exactly.
-    copies = np.tile(bounds.min(axis=1), (len(slabs), 1))
-    shared = (moves.table, bounds, grid.last, grid.strides, problem.scale)
+    margin = bounds.min(axis=1)
+    room = max(stop - first for first, stop in slabs)
+
+    def sweeps(margin: Array, nodes: Array, backwards: bool, most: int = 1) -> tuple[Array, float]:
+        own = np.resize(nodes, room if len(nodes) <= room else grid.size)
+        shared = moves.table, grid.last, grid.strides, problem.scale
+        found, margin, change = _sweeps(
+            *shared, own, bounds.take(own, 0), margin, len(nodes), backwards, most
+        )
+        whole = nodes[-1] - nodes[0] == len(nodes) - 1
+        bounds[slice(nodes[0], nodes[-1] + 1) if whole else nodes] = found[: len(nodes)]
+        return margin, float(change)
+
     for sweep in range(SWEEPS_PER_NODE * max(grid.shape)):
-        tasks = [
-            (*shared, sweep % 2 == 1, copy, nodes[first:stop])
-            for copy, (first, stop) in zip(copies, slabs, strict=True)
-        ]
-        change = max(each(_sweep, tasks))
-        for copy, (first, stop) in zip(copies, slabs, strict=True):
-            copies[:, first:stop] = copy[first:stop].copy()
+        found = each(sweeps, [(margin, nodes[slice(*slab)], sweep % 2 == 1) for slab in slabs])
+        margin = np.concatenate(
+            [x[slice(*slab)] for (x, _), slab in zip(found, slabs, strict=True)]
+        )
+        change = max(change for _, change in found)
         tell(f"sweep {sweep + 1}, change {change:.0e}")
         if change <= CONVERGED:
             break
-        if (sweep + 1) % CORE_INTERVAL == 0:
-            core = _core(moves, bounds, grid)
-            for extra in range(CORE_INTERVAL * grid.size // max(len(core), MIN_SWEEP_NODES)):
-                if _sweep(*shared, extra % 2 == 1, copies[0], core) <= CONVERGED / 5:
-                    break
-            copies[1:] = copies[0]
-    return copies[0].astype(float), change <= CONVERGED
+        if (sweep + 1) % CORE_INTERVAL == 0 and len(core := _core(moves, bounds, grid)):
+            extra = CORE_INTERVAL * grid.size // max(len(core), MIN_SWEEP_NODES)
+            margin = sweeps(margin, core, False, extra)[0]
+    return margin.astype(float), change <= CONVERGED
 
 
 def _core(moves: Moves, bounds: Array, grid: Grid) -> Array:
     """The nodes at which the best moves, one after another, keep arriving."""
     nodes = np.arange(grid.size)
     count = np.inf
-    corners = np.array(list(product((0, 1), repeat=grid.ndim))) @ grid.strides
     while len(nodes) < 0.95 * count:
         count = len(nodes)
-        reached = np.zeros(grid.size, bool)
-        _mark_ends(moves.table, bounds, grid.last, grid.strides, corners, nodes, reached)
+        ends = moves.table[nodes, bounds[nodes].argmin(axis=1), :-1]
+        cells, reached = np.zeros((2, grid.size), bool)
+        cells[(locate(ends[ends[:, 0] != FINAL], grid.last, np)[0] @ grid.strides).astype(int)] = (
+            True
+        )
+        reached[np.flatnonzero(cells)[:, None] + corners(grid.strides)] = True
         nodes = np.flatnonzero(reached)
     return nodes
 
@@ -91,13 +102,11 @@ def march(
     discount_factor = np.exp(-discount * duration)
     # A discounted margin over all time is never negative, since the far future counts as zero.
     margin = np.full(grid.size, problem.span[0] - problem.range if finite else 0, np.float32)
-    earlier = np.empty_like(margin)
-    slabs = split(grid.size, slab_count(grid.size))
-    fixed = (moves.table, grid.last, grid.strides, problem.scale)
     for step in range(steps):
-        shared = (*fixed, discount_factor if step else 1.0, margin, earlier)
-        change = max(each(_step_back, [(*shared, *slab) for slab in slabs]))
-        margin, earlier = earlier, margin
+        shared = padded(grid, margin), grid.last, grid.strides, discount_factor if step else 1.0
+        earlier = for_rows(_step_back, [], shared, [moves.table], lanes=False)
+        change = np.max(np.abs(earlier - margin) / (problem.scale + np.abs(earlier)))
+        margin = earlier
         if watch:
             watch(margin)
         tell(f"time {(step + 1) * duration:.4g}")
@@ -106,69 +115,71 @@ def march(
     return margin.astype(float), bool(finite) and not moves.undecided
 
 
-@loop
-def _mark_ends(
-    table: Array, bounds: Array, last: Array, strides: Array, corners: Array, nodes: Array,
-    reached: Array,
-) -> None:  # fmt: skip
-    for node in nodes:
-        best = 0
-        at = 0
-        for control in range(bounds.shape[1]):
-            best = control if bounds[node, control] < bounds[node, best] else best
-        if table[node, best, 0] != FINAL:
-            for i in range(len(last)):
-                at += locate(table[node, best, i], last[i])[0] * strides[i]
-            for corner in corners:
-                reached[at + corner] = True
+@compile_loop
+def _sweeps(
+    table: Any,
+    last: Any,
+    strides: Any,
+    scale: Any,
+    nodes: Any,
+    bounds: Any,
+    margin: Any,
+    count: Any,
+    backwards: Any,
+    most: Any,
+) -> tuple[jax.Array, ...]:
+    """Up to `most` sweeps, to and fro, over the first `count` of `nodes`, with their `bounds`."""
 
+    def put(array: jax.Array, values: jax.Array, index: jax.Array) -> jax.Array:
+        new = values.astype(np.float32)
+        return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
-@loop
-def _sweep(
-    table: Array, bounds: Array, last: Array, strides: Array, scale: float, backwards: bool,
-    margin: Array, nodes: Array,
-) -> float:  # fmt: skip
-    shares = np.empty(len(last))
-    change = 0.0
-    for i in range(len(nodes)):
-        node = nodes[len(nodes) - 1 - i if backwards else i]
-        while True:
-            best = 0
-            least = np.inf
-            second = np.inf
-            for control in range(bounds.shape[1]):
-                bound = bounds[node, control]
-                second = min(second, max(bound, least))
-                best = control if bound < least else best
-                least = min(least, bound)
-            value = np.float32(
-                afterwards(table, node, np.int64(best), margin, last, strides, shares)
+    def visit(k: jax.Array, bounds: jax.Array, margin: jax.Array, change: jax.Array) -> Any:
+        node = look_up(nodes, k)
+
+        def improve(state: Any) -> Any:
+            own = state[0]
+            best = own.argmin()
+            chosen = np.arange(len(own)) == best
+            move = lax.dynamic_slice(
+                table, (node, best, 0), (1, 1, table.shape[2]), allow_negative_indices=False
             )
-            value = bounds[node, best] = max(value, bounds[node, best])
-            if value <= second:
-                break
-        change = max(change, (value - margin[node]) / (scale + abs(value)))
-        margin[node] = value
-    return change
+            value = afterwards(margin, last, strides, move[0, 0]).astype(np.float32).astype(float)
+            value = jnp.maximum(value, own.min())
+            return (
+                jnp.where(chosen, value, own),
+                value,
+                value > jnp.where(chosen, np.inf, own).min(),
+            )
+
+        first = look_up(bounds, k).astype(float), 0.0, True
+        own, value, _ = lax.while_loop(lambda state: state[2], improve, first)
+        change = jnp.maximum(
+            change, (value - look_up(margin, node).astype(float)) / (scale + abs(value))
+        )
+        return put(bounds, own, k), put(margin, value, node), change
+
+    def sweep(state: Any) -> Any:
+        done, bounds, margin, _ = state
+        back = (done % 2 == 1) != backwards
+        return done + 1, *lax.fori_loop(
+            0,
+            count,
+            lambda i, x: visit(jnp.where(back, count - 1 - i, i), *x),
+            (bounds, margin, 0.0),
+        )
+
+    going = lambda state: (state[0] < most) & (state[3] > CONVERGED / 5)  # noqa: E731
+    return lax.while_loop(going, sweep, (0, bounds, margin, np.inf))[1:]
 
 
-@loop
-def _step_back(
-    table: Array, last: Array, strides: Array, scale: float, discount_factor: float, margin: Array,
-    earlier: Array, first: int, stop: int,
-) -> float:  # fmt: skip
-    d = len(last)
-    shares = np.empty(d)
-    change = 0.0
-    for node in range(first, stop):
-        least = np.inf
-        for control in range(table.shape[1]):
-            peak = table[node, control, d]
-            if peak < least:
-                after = discount_factor * afterwards(
-                    table, node, control, margin, last, strides, shares
-                )
-                least = min(least, max(peak, after))
-        earlier[node] = least
-        change = max(change, abs(earlier[node] - margin[node]) / (scale + abs(least)))
-    return change
+def _step_back(margin: Any, last: Any, strides: Any, discount_factor: Any, moves: Any) -> jax.Array:
+    def better(least: jax.Array, move: jax.Array) -> tuple[jax.Array, None]:
+        peak = move[-1].astype(float)
+
+        def value() -> jax.Array:
+            return jnp.maximum(peak, discount_factor * afterwards(margin, last, strides, move))
+
+        return jnp.minimum(least, lax.cond(peak < least, value, lambda: least)), None
+
+    return lax.scan(better, np.inf, moves)[0].astype(np.float32)

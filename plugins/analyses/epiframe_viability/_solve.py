@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 import epiframe as ef
 from epiframe.numerics import tell
-from epiframe_viability import _semi_lagrangian, _weno
+from epiframe_viability import _semi_lagrangian
 from epiframe_viability._comparison import Comparison, best_control
 from epiframe_viability._controls import FINE_SHORTFALL, NO_SHORTFALL, candidates
 from epiframe_viability._edge import EdgeCorrector, evenly
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
-from epiframe_viability._lanes import Outcome
 from epiframe_viability._lookahead import Lookahead
 from epiframe_viability._moves import FACE_OFFSET, Moves, make_moves
+from epiframe_viability._path import Outcome
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
 from epiframe_viability._steering import Steering, least_effort, steer
@@ -111,7 +112,7 @@ def solve(
     discounted = None
     if discount:
         if scheme == "weno5":
-            discounted, converged = _weno.solve(problem, part.controls, discount)
+            discounted, converged = _weno(problem, part.controls, discount)
         else:
             moves = make_moves(problem, part.controls, discount)
             discounted, converged = _semi_lagrangian.march(problem, moves, discount)
@@ -138,17 +139,23 @@ def _sweep(problem: Problem, scheme: str, controls: Array) -> _Part:
     if np.isfinite(problem.horizon):
         ahead = Lookahead(problem, moves)
         if scheme == "weno5":
-            margin, converged = _weno.solve(problem, controls, watch=ahead)
+            margin, converged = _weno(problem, controls, watch=ahead)
         else:
             margin, converged = _semi_lagrangian.march(problem, moves, watch=ahead)
         after = ahead.finish()
     elif scheme == "weno5":
         at_most = moves.final_peaks(problem.ceiling)
-        margin, converged = _weno.solve(problem, controls, at_most=at_most)
+        margin, converged = _weno(problem, controls, at_most=at_most)
     else:
         margin, converged = _semi_lagrangian.solve(problem, moves)
     doubts = [] if converged else ["the margin was still changing"]
     return _Part(margin, controls, moves, doubts, after)
+
+
+def _weno(*arguments: Any, **options: Any) -> tuple[Array, bool]:
+    from epiframe_viability._weno import solve  # It loads Numba, which takes most of a second.
+
+    return solve(*arguments, **options)
 
 
 def _search(problem: Problem, scheme: str, afford: Callable[[int], None]) -> _Part:

@@ -6,13 +6,17 @@ the cell before that the effort rises from idle by as much as is needed.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from epiframe_viability._grid import Array
-from epiframe_viability._jit import loop
 from epiframe_viability._moves import Moves, outlook
 from epiframe_viability._problem import Problem
+from epiframe_viability._threads import for_rows
 
 # Of a margin, or of their scale. Moves whose values differ by less are equally safe.
 TIE = 1e-5
@@ -44,20 +48,19 @@ def steer(
     nodes = np.arange(size)
     blind = np.zeros(size, bool)
     if after is None:
-        after = outlook(problem, moves, margin, nodes)
+        after = outlook(problem, moves, margin, slice(None))
         blind = _blind(problem, moves, margin)
-    holds = np.empty(after.shape, bool)
-    safest = np.empty(size, np.int16)
-    clear = np.empty(size, bool)
-    astray = np.empty(size, bool)
-    _rank(moves.table, after, moves.strayed, problem.scale, holds, safest, clear, astray)
+    holds, safest, clear, astray = for_rows(
+        _rank, [], [problem.scale], [moves.table, after.T, moves.strayed.T], lanes=False
+    )
+    holds = np.ascontiguousarray(holds.T)
     # Where controls tie, as where all is lost or all is well, follow the nearest node with a clear
     # choice: a control that changed at random from node to node would interpolate to nonsense.
     nearest = safest.copy()
-    distance = np.where(clear & ~blind, 0, size).astype(np.int64)
-    for axis, count in enumerate(problem.grid.shape):
-        shape = (-1, count, int(np.prod(problem.grid.shape[axis + 1 :])))
-        _nearest_labels(nearest.reshape(shape), distance.reshape(shape))
+    distance = np.where(clear & ~blind, 0, size).astype(np.int32)
+    shape = (*problem.grid.shape, 1)
+    for axis in range(problem.grid.ndim):
+        _nearest_labels(*(np.moveaxis(x.reshape(shape), axis, 0) for x in (nearest, distance)))
     as_good = after[nearest, nodes] <= after[safest, nodes] + TIE * problem.scale
     safest = np.where((holds[nearest, nodes] & as_good) | blind, nearest, safest)
     pressed = (moves.table[:, 0, -1] > 0) | moves.strayed[0]
@@ -88,49 +91,23 @@ def least_effort(problem: Problem, steering: Steering, margin: Array) -> Array:
     return steering.table(choice)
 
 
-@loop
-def _rank(
-    table: Array, after: Array, strayed: Array, scale: float, holds: Array, safest: Array,
-    clear: Array, astray: Array,
-) -> None:  # fmt: skip
-    count = len(after)
-    values = np.empty(count)
-    for node in range(len(safest)):
-        best = best_on_grid = np.inf
-        for k in range(count):
-            values[k] = max(table[node, k, -1], after[k, node])
-            best = min(best, values[k])
-            if not strayed[k, node]:
-                best_on_grid = min(best_on_grid, values[k])
-        tie = TIE * (scale + abs(best))
-        stays = best_on_grid <= max(best, 0.0) + tie
-        astray[node] = not stays
-        # Where the peak is now, all controls tie, and the one that leads on to the least is safest.
-        least = np.inf
-        for k in range(count):
-            if stays:
-                holds[k, node] = not strayed[k, node] and values[k] <= best_on_grid + tie
-            else:
-                holds[k, node] = values[k] <= best + tie
-            if holds[k, node]:
-                least = min(least, after[k, node])
-        equals = 0
-        for k in range(count - 1, -1, -1):
-            if holds[k, node] and after[k, node] <= least + tie:
-                safest[node] = k
-                equals += 1
-        clear[node] = equals == 1
+def _rank(scale: Any, moves: Any, after: Any, strayed: Any) -> tuple[jax.Array, ...]:
+    """At one node: the moves that hold, the safest, whether it is clear, and whether all stray."""
+    after = after.astype(float)
+    values = jnp.maximum(moves[:, -1].astype(float), after)
+    best, best_on_grid = values.min(), jnp.where(strayed, np.inf, values).min()
+    tie = TIE * (scale + abs(best))
+    stays = best_on_grid <= jnp.maximum(best, 0.0) + tie
+    holds = jnp.where(stays, ~strayed & (values <= best_on_grid + tie), values <= best + tie)
+    # Where the peak is now, all controls tie, and the one that leads on to the least is safest.
+    equals = holds & (after <= jnp.where(holds, after, np.inf).min() + tie)
+    return holds, equals.argmax().astype(np.int16), equals.sum() == 1, ~stays
 
 
-@loop
 def _nearest_labels(labels: Array, distance: Array) -> None:
-    """Along the middle axis, give each node the label of its nearest source."""
-    count = labels.shape[1]
-    for i in range(labels.shape[0]):
-        for step in range(2 * count - 2):
-            by = step if step < count - 1 else 2 * count - 2 - step
-            to = by + 1 if step < count - 1 else by - 1
-            for k in range(labels.shape[2]):
-                if distance[i, by, k] + 1 < distance[i, to, k]:
-                    distance[i, to, k] = distance[i, by, k] + 1
-                    labels[i, to, k] = labels[i, by, k]
+    """Along the first axis, give each node the label of its nearest source."""
+    onward = list(pairwise(range(len(labels))))
+    for by, to in onward + [(to, by) for by, to in onward[::-1]]:
+        farther = distance[by] + 1
+        np.copyto(labels[to], labels[by], where=farther < distance[to])
+        np.minimum(distance[to], farther, out=distance[to])

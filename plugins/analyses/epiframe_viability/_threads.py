@@ -4,13 +4,12 @@ Plain threads serve in place of Numba's `parallel`, whose layers are unsafe eith
 when a sweep calls two analyses at once.
 """
 
+import os
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any, TypeVar
 
-from numba import config
-
-from epiframe.numerics import cores, in_threads
+from epiframe.numerics import cores, in_threads, map_runs
 
 Value = TypeVar("Value")
 
@@ -20,7 +19,8 @@ SLAB = 20_000
 
 def workers() -> int:
     """The cores this process may use, or fewer if NUMBA_NUM_THREADS says so."""
-    return max(1, min(cores(), config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    given = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(cores(), int(given))) if given.isdecimal() else cores()
 
 
 def slab_count(nodes: int) -> int:
@@ -37,3 +37,8 @@ def split(size: int, parts: int) -> list[tuple[int, int]]:
 def each(task: Callable[..., Value], arguments: Iterable[tuple[Any, ...]]) -> list[Value]:
     """`task(*row)` for each row of `arguments`."""
     return in_threads(lambda row: task(*row), arguments, workers())
+
+
+def for_rows(function: Callable[..., Any], *arguments: Any, lanes: bool = True) -> Any:
+    """`map_runs`, on the `workers`."""
+    return map_runs(function, *arguments, lanes=lanes, threads=workers())  # type: ignore[misc]

@@ -8,6 +8,8 @@ from epiframe_ode._driver import Controls, integrate
 
 # Longer states fill the processor's vectors by themselves.
 _MOST_IN_LANES = 32
+# Fewer runs are not worth a second kernel.
+_WORTH_LANES = 256
 
 _integrate_one = compile_loop(integrate, 2)
 
@@ -34,7 +36,8 @@ class RungeKutta(ef.Solver):
         return ef.Solution(y, status, t_stop, y_stop, rebound=rebound, event_times=events)
 
     def solve_batch(self, problem: ef.Problem) -> ef.Solution:
-        lanes = problem.y0.shape[1] <= _MOST_IN_LANES and not self.stiff
+        count, size = problem.y0.shape
+        lanes = count >= _WORTH_LANES and size <= _MOST_IN_LANES and not self.stiff
         found = map_runs(_time_last, *self._arguments(problem), lanes=lanes)
         y, status, t_stop, y_stop, rebound, events = found
         return ef.Solution(

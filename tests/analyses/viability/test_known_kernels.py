@@ -261,3 +261,18 @@ def test_a_second_wave_after_a_deep_trough(scheme):
     )
     assert (kernel.viable == (kernel.I == 0)).all()
     assert kernel.extent == "disease_free" and kernel.volume == 0
+
+
+LINE = np.array([-9.0, 0.0, 9.0])
+
+
+@pytest.mark.parametrize(
+    "speed",
+    [lambda v: jnp.interp(v, LINE, LINE), lambda v: jnp.median(v + LINE)],
+    ids=["a table", "what only XLA has"],
+)
+def test_a_rate_written_another_way_gives_the_same_kernel(speed, case, toy):
+    problem = case("braking", 26)
+    model = toy(lambda t, y, p: {"x": speed(y.v), "v": p.u}, "xv")
+    found = ef.analyse("viability", model, **problem.options)
+    np.testing.assert_array_equal(found.viable, problem.kernel().viable)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from epiframe.numerics import SparseJacobian, Steady, compile_loop, sparse_factors
+from epiframe.numerics import SparseFactors, SparseJacobian, Steady, compile_loop
 from epiframe_stability._large._choice import Irregular
 from epiframe_stability._large._newton import Face, Solved
 from epiframe_stability._large._returns import Returns
 from epiframe_stability._large._spectrum import Perron, perron
-from epiframe_stability._large._states import SparseStates
+from epiframe_stability._large._states import States
 from epiframe_stability._large._totals import Totals
 
 # Entries this small, beside the largest of their row, are round-off.
@@ -41,7 +41,7 @@ def _new_infections(steady: Steady, y: jax.Array, theta: jax.Array) -> jax.Array
 class SparseInvasion:
     """The disease-free state of a large model's start, and R0 there."""
 
-    def __init__(self, states: SparseStates) -> None:
+    def __init__(self, states: States) -> None:
         self.states = states
         shapes = (states.size,), states.theta.shape
         self._new = SparseJacobian.of(_new_infections, [states.steady], *shapes)
@@ -143,7 +143,7 @@ class SparseInvasion:
         if (new.data < 0).any() or (transitions.data[apart] > 0).any():
             raise Irregular("infected states lower each other's rates")
         transitions.eliminate_zeros()
-        stays = sparse_factors(transitions)(np.ones(len(own)))
+        stays = SparseFactors(transitions)(np.ones(len(own)))
         if not ((stays > 0) & (stays * np.abs(transitions.data).max(initial=0) < 1e14)).all():
             return Generation("endless", undeclared)
         return Generation("ok", undeclared, new, transitions, perron(new, transitions, guess))
@@ -151,7 +151,7 @@ class SparseInvasion:
     def matrix(self, found: Generation) -> np.ndarray:
         """F·V⁻¹, in the model's units."""
         scale = self.states.scale[self.states.infected]
-        product = sparse_factors(found.transitions)(found.new.T.toarray(), True).T
+        product = SparseFactors(found.transitions)(found.new.T.toarray(), True).T
         return product * scale[:, None] / scale
 
     def slopes(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiframe.numerics import SparseJacobian, sparse_factors
+from epiframe.numerics import SparseFactors, SparseJacobian
 from epiframe_stability._large._totals import Totals
 
 # A rate this small beside its terms is 0; and so is one at the second share, if steps are that
@@ -95,14 +95,19 @@ class Face:
         rows = np.bincount(self._rows, np.abs(data), self.size)
         rows[rows == 0] = 1
         self._matrix.data = data / rows[self._rows]
-        solve = sparse_factors(self._matrix)
+        solve = SparseFactors(self._matrix)
 
         def scaled(right: np.ndarray, transposed: bool = False) -> np.ndarray:
             if transposed:
                 return solve(right * sizes, True) / rows
             return sizes * solve(right / rows)
 
+        vars(scaled)["sign"] = solve.sign
         return scaled
+
+    def index(self, entries: np.ndarray, y: np.ndarray) -> float:
+        """1 at an equilibrium with an even number of unstable directions, or else -1."""
+        return vars(self.factors(entries, y))["sign"]() * (-1) ** self.free.sum()
 
     def equations(self, rates: np.ndarray, totals: np.ndarray) -> np.ndarray:
         found = np.where(self.free, rates, 0)
@@ -165,5 +170,5 @@ class Face:
             y = np.where(self.pinned, y, np.clip(new, self.lower, self.upper))
             if not (np.abs(y) < _FARTHEST * scale).all():
                 return None
-            damping = damping / 4 if length > 1e-3 else 0.0
+            damping = damping / 3 if length > 1e-3 else 0.0
         return None

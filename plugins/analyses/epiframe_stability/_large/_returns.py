@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from epiframe.numerics import sparse_factors
+from epiframe.numerics import SparseFactors
 from epiframe_stability._large._choice import Irregular
-from epiframe_stability._large._states import SparseStates
+from epiframe_stability._large._states import States
 
 # Terms that cancel to this share of their size are equal.
 _EQUAL = 1e-9
@@ -20,7 +20,7 @@ _DETOUR = 1e-12
 class Returns:
     """A linear map of starts. `unsure` marks the infected that may have had another source."""
 
-    def __init__(self, states: SparseStates, seeded: np.ndarray, y0: np.ndarray) -> None:
+    def __init__(self, states: States, seeded: np.ndarray, y0: np.ndarray) -> None:
         from scipy import sparse
         from scipy.sparse.csgraph import dijkstra
 
@@ -68,7 +68,7 @@ class Returns:
         rows, columns, shares = links.row[homeward], links.col[homeward], links.data[homeward]
         shares = shares / np.bincount(rows, shares, states.size)[rows]
         back = sparse.csc_array((shares, (columns, rows)), links.shape)
-        self._solve = sparse_factors(sparse.eye_array(states.size, format="csc") - back)
+        self._solve = SparseFactors(sparse.eye_array(states.size, format="csc") - back)
         self._several = np.bincount(rows, minlength=states.size) > 1
         if not np.isfinite(shares).all():
             raise Irregular("it is not plain where the start's infected came from")

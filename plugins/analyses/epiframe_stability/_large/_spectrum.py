@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiframe.numerics import sparse_factors, tell
+from epiframe.numerics import SparseFactors, tell
 
 # Perron's root is bracketed to this share, and then polished.
 _BRACKET = 1e-9
@@ -56,13 +56,13 @@ def perron(new: Any, transitions: Any, guess: float | None = None) -> Perron:
     ones = np.ones(new.shape[0])
     if len(ones) <= _FEW_ROWS:
         new, transitions = new.toarray(), transitions.toarray()
-    upper = first = 2 * float((new @ sparse_factors(transitions)(ones)).max())
+    upper = first = 2 * float((new @ SparseFactors(transitions)(ones)).max())
     lower, trial = 0.0, upper if guess is None else min(guess * (1 + 1e-3), upper)
     solve: Any = None
     for _ in range(_MOST_TRIALS):
         if upper <= _BRACKET**2 * first:
             return Perron(0.0, ones, ones, False)
-        found = sparse_factors(trial * transitions - new)
+        found = SparseFactors(trial * transitions - new)
         if ((x := found(ones)) > 0).all() and np.isfinite(x).all():
             upper, solve = trial, found
             root = upper - _iterated(lambda x: found(transitions @ x), x, 3)[1]  # noqa: B023
@@ -136,7 +136,7 @@ def _rightmost(matrix: Any, modes: int) -> Spectrum:
 
     def ritz(shift: complex) -> tuple[np.ndarray, np.ndarray]:
         tell(f"eigenvalues near {shift:.3g}")
-        return _ritz(sparse_factors(matrix - shift * identity), matrix.shape[0], shift)
+        return _ritz(SparseFactors(matrix - shift * identity), matrix.shape[0], shift)
 
     if (matrix - sparse.diags_array(matrix.diagonal())).min() >= 0:
         root = perron(matrix + 2 * reach * identity, identity).root - 2 * reach

@@ -14,15 +14,17 @@ from epiframe_stability._branch import moved_start
 from epiframe_stability._invariants import counters
 from epiframe_stability._large import _spectrum
 from epiframe_stability._large._choice import Irregular
-from epiframe_stability._large._newton import Face, Line, Solved
+from epiframe_stability._large._newton import Face, Solved
 from epiframe_stability._large._spectrum import Spectrum
 from epiframe_stability._large._totals import Totals, find_totals
 from epiframe_stability._limits import limits_within
 
 _STEPS = 80
 # The infected start at these shares of their scale.
-_LEVELS = (0.2, 1e-2, 1e-4)
+_LEVELS = (0.3, 1e-2, 1e-4)
 _SCATTERED = 4
+_MORE_SCATTERED = 12
+_FEW_STATES = 100
 # Equilibria that differ by less than this share of the states' scales are one.
 _SAME = 1e-7
 _MOST_ROOTS = 24
@@ -37,7 +39,7 @@ class Found(NamedTuple):
     """There are so many that some are likely to be missing."""
 
 
-class SparseStates:
+class States:
     """The equilibria of a large model without delays, at parameters near `theta`.
 
     Totals are those of `theta`, and keep the values that the start `y0` gives them. That follows
@@ -71,9 +73,6 @@ class SparseStates:
         self._generic = np.clip(shares * self.scale, *self.bounds)
         self._bases: dict[tuple[bytes, Any], tuple[np.ndarray, Any]] = {}
         self._faces: dict[bytes, Face] = {}
-
-    line = Line
-    joined = staticmethod(_spectrum.joined)
 
     def start(self, theta: np.ndarray) -> np.ndarray:
         if self._model is not None and not np.array_equal(theta, self._latest[0]):
@@ -174,42 +173,67 @@ class SparseStates:
         return self.absent(y, theta)
 
     def search(self, theta: np.ndarray, scattered: int = _SCATTERED, seed: int = 0) -> Found:
-        """Equilibria with no infection, with each group of invaders, and with all of them."""
-        y0 = self.start(theta)
+        """Equilibria with no infection, with each group of invaders, and with all of them.
+
+        Where paths stay bounded, the indices of those that nothing can invade add up to 1
+        (Hofbauer, Rocky Mountain J. Math. 20, 1990). If those found do not, the search is made
+        longer.
+        """
         roots: list[np.ndarray] = []
-        crowded = False
-        waiting = [self.absent(np.ones(self.size), theta)]
-        waiting.insert(0, self.absent(np.where(self.infected, 0, 1.0), theta))
+        for turn, count in enumerate([scattered, scattered + _MORE_SCATTERED]):
+            crowded = self._climb(roots, theta, count, np.random.default_rng([seed, turn]))
+            if whole := sum(self._index(y, theta) for y in roots) == 1:
+                break
+        inside = [y for y in roots if ((y >= self.limits[0]) & (y <= self.limits[1])).all()]
+        return Found(inside, crowded or not whole)
+
+    def _index(self, y: np.ndarray, theta: np.ndarray) -> float:
+        absent = self.absent(y, theta)
+        entries = self.jacobian(y, theta)[1]
+        if (self.spectrum(entries, None, absent, _FEW_STATES, 1).values.real > 0).any():
+            return 0
+        return self.face(absent).index(entries, y)
+
+    def _climb(
+        self, roots: list[np.ndarray], theta: np.ndarray, scattered: int, random: Any
+    ) -> bool:
+        """Add to `roots`, from face to face. Gives whether one has several, or some were left."""
+        waiting = [self.absent(np.where(self.infected, 0, 1.0), theta), np.zeros(self.size, bool)]
         seen = set()
         while waiting and len(roots) < _MOST_ROOTS and len(seen) < _MOST_ROOTS:
             if (absent := waiting.pop(0)).tobytes() in seen:
                 continue
             seen.add(absent.tobytes())
-            before = len(roots)
-            for y in self._on_face(absent, y0, theta, scattered, seed):
+            for y in self._on_face(absent, roots, theta, scattered, random):
                 if not any(self.same(y, root) for root in roots):
                     roots.append(y)
                     own = self.absent(y, theta)
                     groups = self.invaders(y, theta, own)[:_MOST_ROOTS]
                     waiting += [self.entered(own, group, theta) for group in groups]
-            crowded |= sum((self.absent(y, theta) == absent).all() for y in roots[before:]) > 1
-        inside = [y for y in roots if ((y >= self.limits[0]) & (y <= self.limits[1])).all()]
-        return Found(inside, crowded or any(x.tobytes() not in seen for x in waiting))
+        faces = {self.absent(y, theta).tobytes() for y in roots}
+        return len(faces) < len(roots) or any(x.tobytes() not in seen for x in waiting)
 
     def _on_face(
-        self, absent: np.ndarray, y0: Any, theta: Any, scattered: int, seed: int
+        self, absent: np.ndarray, roots: list[np.ndarray], theta: Any, scattered: int, random: Any
     ) -> list[np.ndarray]:
         face = self.face(absent)
         sick = self.infected & ~face.pinned
-        base = np.where(absent, 0, y0)
-        others = ~face.pinned & ~sick & (base == 0)
-        levels = _LEVELS if sick.any() else _LEVELS[:1]
-        starts = [np.where(sick | others, level * self.scale, base) for level in levels]
-        random = np.random.default_rng(seed)
+        y0 = np.where(absent, 0, self.start(theta))
+        # The population may come to rest at quite another size than it starts with.
+        grown = max([1.0, *((np.abs(y) / self.scale)[~self.counters].max() for y in roots)])
+        scale = np.minimum(grown * self.scale, np.abs(self.bounds).max(axis=0))
+        base = np.where(face.pinned, y0, roots[0]) if roots else y0
+        new = sick | (~face.pinned & (base == 0))
+        starts = [np.where(new, x * scale, base) for x in (_LEVELS if sick.any() else _LEVELS[:1])]
+        if sick.any() and (self.bounds[1] > 2 * scale)[sick & np.isfinite(self.bounds[1])].any():
+            starts.append(
+                np.where(new & np.isfinite(self.bounds[1]), _LEVELS[0] * self.bounds[1], starts[0])
+            )
         for _ in range(scattered):
-            spread = 10 ** random.uniform(-4 * sick - 1, 0.5 * ~sick - 0.3, self.size)
-            starts.append(np.where(face.pinned, base, spread * self.scale))
-        found = [self.settle(face, y, theta, damped=k % 2 == 0) for k, y in enumerate(starts)]
+            # Each start has one level of infection, and each state a share of it.
+            decades = np.where(sick, random.uniform(-4, 0), 0) + random.uniform(-1, 0.3, self.size)
+            starts.append(np.where(face.pinned, base, 10**decades * scale))
+        found = [self.settle(face, y, theta, damped=k % 3 == 0) for k, y in enumerate(starts)]
         return [solved.y for solved in found if solved is not None]
 
     def settle(self, face: Face, y: np.ndarray, theta: np.ndarray, damped: bool) -> Solved | None:

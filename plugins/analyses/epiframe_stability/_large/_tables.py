@@ -1,6 +1,5 @@
 """What `r0` and `equilibria` report of a large model, for each run of a batch."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from epiframe_stability._branch import follows, traced_start
 from epiframe_stability._classify import Verdicts, verdicts
 from epiframe_stability._large._choice import Irregular
 from epiframe_stability._large._invasion import Generation, SparseInvasion
-from epiframe_stability._large._states import SparseStates
+from epiframe_stability._large._states import States
 
 MOST_INFECTED = 2000
 """The next-generation matrix is not sparse, and is given for no more infected states than this."""
@@ -44,8 +43,8 @@ def numbers(batch: ef.Batch, at: np.ndarray | None) -> Numbers:
 
 
 def _number(model: ef.Model, theta: np.ndarray, y0: np.ndarray, at: np.ndarray | None) -> Numbers:
-    own = SparseInvasion(SparseStates(model, theta, y0))
-    invasion = own if at is None else SparseInvasion(SparseStates(model, theta, at, fixed=True))
+    own = SparseInvasion(States(model, theta, y0))
+    invasion = own if at is None else SparseInvasion(States(model, theta, at, fixed=True))
     states = invasion.states
     at_rest = at is None or states.check(at, theta)[1]
     free = invasion.disease_free(theta, at) if at_rest else None
@@ -70,24 +69,6 @@ def _matrix(invasion: SparseInvasion, found: Generation) -> np.ndarray:
     return invasion.matrix(found) if found.status == "ok" else np.full((count, count), np.nan)
 
 
-def reproduction_numbers(states: SparseStates) -> Callable[[np.ndarray], float]:
-    """R0 as a function of parameters near those of `states`; NaN where there is none."""
-    invasion = SparseInvasion(states)
-    near = guess = None
-
-    def number(theta: np.ndarray) -> float:
-        nonlocal near, guess
-        try:
-            near = invasion.disease_free(theta, near).y
-            root = invasion.generation(near, theta, guess).perron.root
-        except Irregular:
-            return np.nan
-        guess = root if root > 0 else None
-        return root
-
-    return number
-
-
 def equilibria(
     batch: ef.Batch, within: Any, starts: int | None, modes: int
 ) -> tuple[list[tuple[np.ndarray, ...]], int, bool]:
@@ -97,7 +78,7 @@ def equilibria(
     unfinished, complete = 0, True
     for run in counted(range(batch.size)):
         theta = batch.theta[run]
-        states = SparseStates(model, theta, batch.y0[run], within)
+        states = States(model, theta, batch.y0[run], within)
         states.require_idle_counters()
         found = states.search(theta) if starts is None else states.search(theta, starts)
         if not found.roots:
@@ -110,7 +91,7 @@ def equilibria(
     return pieces, unfinished, complete
 
 
-def _row(states: SparseStates, y: np.ndarray, modes: int) -> tuple[list[np.ndarray], bool]:
+def _row(states: States, y: np.ndarray, modes: int) -> tuple[list[np.ndarray], bool]:
     theta = states.theta
     entries = states.jacobian(y, theta)[1]
     found = states.spectrum(entries, states.totals, ~states.counters, _MOST_DENSE, modes)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiframe.numerics import SparseJacobian, sparse_factors
+from epiframe.numerics import SparseFactors, SparseJacobian
 from epiframe_stability._large._choice import Irregular
 
 # Singular values well below this, of columns of size 1, are 0.
@@ -79,7 +79,7 @@ def _projected(matrix: Any) -> np.ndarray:
 
     rows, columns = matrix.shape
     small = [_NULL * sparse.eye_array(count) for count in matrix.shape]
-    solve = sparse_factors(sparse.block_array([[small[0], matrix], [matrix.T, -small[1]]]))
+    solve = SparseFactors(sparse.block_array([[small[0], matrix], [matrix.T, -small[1]]]))
     vectors = np.random.default_rng(0).uniform(1, 2, (rows, 3)) * [1, 1, -1] + [0, -1.5, 1.5]
     for _ in range(_PROJECTIONS):
         vectors = _NULL * solve(np.vstack([vectors, np.zeros((columns, 3))]))[:rows]
