@@ -43,7 +43,8 @@ def install(extra: str = "") -> None:
     print(f"Installing into {ENVIRONMENT.name} ...", flush=True)
     if not any(BIN.glob("pip*")):
         venv.create(ENVIRONMENT, with_pip=True)
-    if run(PYTHON, "-m", "pip", "install", "--quiet", "-e", f".[{extra}]" if extra else "."):
+    target = f".[{extra}]" if extra else "."
+    if run(PYTHON, "-m", "pip", "install", "--quiet", "--prefer-binary", "-e", target):
         sys.exit("The installation failed.")
     stamp.write_text(wanted)
 

@@ -23,7 +23,7 @@ from epiframe._numerics._reader import Reader
 from epiframe._numerics._switches import WHOLE_CALLS
 
 FORMAT = 1
-_KEPT = 64
+_KEPT = 32
 
 
 def document(model: Model) -> dict[str, Any]:

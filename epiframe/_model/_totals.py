@@ -6,7 +6,7 @@ given a value, so the answer cannot depend on the units or the start.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from epiframe._numerics._unroll import unroll
 _MOST_OPERATIONS = 60_000
 # The coefficients of a batch are worked on in blocks of this many.
 _BLOCK = 2_000_000
+_KEPT = 10_000
 
 
 class Totals(NamedTuple):
@@ -45,9 +46,20 @@ class Conservation:
         self._states = steady.system.states.size
         self._width = self._states + steady.system.delays.size
         self._parameters = parameters
+        self._latest: tuple[Any, Any] = None, None
         self._tables: dict[bytes, _Coefficients | None] = {}
 
     def totals(self, theta: np.ndarray, absent: np.ndarray) -> Totals:
+        """The last answer is kept if it is small, since the scales ask the same question."""
+        key = theta.shape, theta.tobytes(), absent.tobytes()
+        known, found = self._latest
+        if known != key:
+            found = self._totals(theta, absent)
+            if found.weights.size + theta.size < _KEPT:
+                self._latest = key, found
+        return Totals(found.weights.copy(), found.complete.copy())
+
+    def _totals(self, theta: np.ndarray, absent: np.ndarray) -> Totals:
         if absent.tobytes() not in self._tables:
             self._tables[absent.tobytes()] = self._coefficients(absent)
         if (table := self._tables[absent.tobytes()]) is None:

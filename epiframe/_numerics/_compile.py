@@ -73,28 +73,51 @@ def _plain(x: Any) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
 
 
-def compile_loop(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
+class compile_loop:  # It reads as a decorator.
     """Like `jax.jit`, with NumPy arrays for results. The first `statics` arguments are static.
 
     Inside a transformation of JAX it is traced as usual: to compile a derivative, compile that.
     """
 
-    def compiled(*arguments: Any) -> Any:
-        require_computing()
-        static = arguments[:statics]
-        leaves, tree = jax.tree.flatten(arguments[statics:])
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            traced = _remembered((function, static), lambda: jax.jit(partial(function, *static)))
-            return traced(*arguments[statics:])
-        look_up()
-        arrays = list(map(_plain, leaves))
-        forms = tuple([(x.shape, x.dtype) for x in arrays])
-        found = _kernel(function, static, tree, forms, len(arrays))
-        results = [np.empty((1, *shape), dtype) for shape, dtype in found.forms]
-        found.run(arrays + results, 0, 1)
-        return found.tree.unflatten([result[0, ...] for result in results])
+    def __init__(self, function: Callable[..., Any], statics: int = 0) -> None:
+        self._function = function
+        self._statics = statics
 
-    return compiled
+    def __call__(self, *arguments: Any) -> Any:
+        require_computing()
+        static, dynamic = arguments[: self._statics], arguments[self._statics :]
+        leaves, tree = jax.tree.flatten(dynamic)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            key = self._function, static
+            return _remembered(key, lambda: jax.jit(partial(self._function, *static)))(*dynamic)
+        arrays = list(map(_plain, leaves))
+        return _once(_kernel(self._function, static, tree, _forms(arrays), len(arrays)), arrays)
+
+    def fixing(self, *arguments: Any) -> Callable[..., Any]:
+        """The function of the remaining arguments, which are arrays. A call is far quicker."""
+        static, dynamic = arguments[: self._statics], arguments[self._statics :]
+        fixed = list(map(_plain, jax.tree.leaves(dynamic)))
+        kernels: dict[Any, Kernel] = {}
+
+        def call(*rest: Any) -> Any:
+            arrays = list(map(_plain, rest))
+            if (found := kernels.get(forms := _forms(arrays))) is None:
+                tree, every = jax.tree.structure((*dynamic, *arrays)), _forms(fixed) + forms
+                found = kernels[forms] = _kernel(self._function, static, tree, every, len(every))
+            return _once(found, fixed + arrays)
+
+        return call
+
+
+def _forms(arrays: list[np.ndarray]) -> tuple[Any, ...]:
+    return tuple([(x.shape, x.dtype) for x in arrays])
+
+
+def _once(found: Kernel, arrays: list[np.ndarray]) -> Any:
+    look_up()
+    results = [np.empty((1, *shape), dtype) for shape, dtype in found.forms]
+    found.run(arrays + results, 0, 1)
+    return found.tree.unflatten([result[0, ...] for result in results])
 
 
 def map_runs(

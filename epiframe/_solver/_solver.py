@@ -125,7 +125,7 @@ class Problem:
 
     def rhs(self, t: ArrayLike, y: ArrayLike, delayed: Any = None) -> jax.Array:
         """The compiled rates of one run."""
-        return _evaluate(self.rates, t, y, self.theta, delayed)
+        return jnp.asarray(_evaluate(self.rates, t, y, self.theta, delayed))
 
     def take(self, rows: Any) -> "Problem":
         """One run of a batch, or, for an array of rows, a smaller batch."""

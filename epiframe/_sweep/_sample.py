@@ -37,13 +37,14 @@ def sample(ranges: Mapping[Any, Any], n: int, method: str = "sobol", seed: int =
         raise InputError(
             f"`ranges` takes a mapping such as {{'beta': (0.2, 0.8)}}, but is {ranges!r:.80}."
         )
-    n = whole_number("`n`", n, 1, MOST_VALUES)
+    n = whole_number("`n`", n, 1)
     seed = whole_number("`seed`", seed, 0)
     if method not in _METHODS:
         raise InputError.unknown("sampling method", method, _METHODS)
     columns = _columns(ranges)
     quantiles = [_quantile(key, given) for key, given in ranges.items()]
     require_memory(8.0 * n * len(columns), f"A sample of {n:,} sets", "Draw fewer.")
+    whole_number("`n`", n, 1, MOST_VALUES)
     values = _unit_cube(method, n, len(ranges), seed)
     for row, quantile in zip(values, quantiles, strict=True):
         row[:] = quantile(row.clip(_EDGE, 1 - _EDGE))

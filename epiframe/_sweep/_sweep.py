@@ -28,8 +28,8 @@ from epiframe._sweep._store import MANIFEST, Store
 # This many chunks from all over the grid go first. If an analysis refuses every run of them, the
 # fault is in the call and not in some corner of the grid.
 _TRIAL_CHUNKS = 8
-_MOST_RUNS = 10**12
-_MOST_CHUNKS = 10**7
+_MOST_RUNS = 10**15
+_MOST_CHUNKS = 10**9
 
 
 @computing()

@@ -1,4 +1,4 @@
-"""The tuberculosis diagram in gamma0, beside pycont-lite.
+"""The tuberculosis diagram in gamma0, beside pycont-lite and the released epiframe.
 
 pycont-lite is handed the endemic state and hand-written NumPy rates, and gets the fastest of
 several step sizes and scalings that places the fold to 2e-4. epiframe finds its own starts, and
@@ -12,6 +12,7 @@ import warnings
 
 import numpy as np
 import pycont
+from _processes import run
 from scipy.optimize import fsolve
 
 import epiframe as ef
@@ -61,6 +62,22 @@ def ours(model):
     return time.perf_counter() - began, ds.gamma0[ds.bifurcation == "fold"].item()
 
 
+LATER = """
+import statistics, time, epiframe as ef
+model, times = ef.model("tuberculosis"), []
+for params in %r * 6:
+    began = time.perf_counter()
+    ef.analyse("continuation", model.with_params(**params), param="gamma0", bounds=%r)
+    times.append(time.perf_counter() - began)
+print(statistics.median(times))
+"""
+
+
+def beside_release():
+    script = LATER % (OTHER_PARAMETERS, BOUNDS)
+    return np.min([[run(script, released=old)[1] for old in (False, True)] for _ in range(3)], 0)
+
+
 def main():
     began = time.perf_counter()
     model = ef.model("tuberculosis")
@@ -76,14 +93,15 @@ def main():
     runs = [peer(*best, **params) for params in OTHER_PARAMETERS]
     peer_later = statistics.median(seconds for seconds, found in runs if np.isfinite(found))
 
-    print("| tuberculosis diagram | epiframe | pycont-lite | ratio | target | met |")
+    print("| tuberculosis diagram | epiframe | peer | ratio | target | met |")
     print("|---|---|---|---|---|---|")
     for name, own, other, target in [
         ("first call, compile included", first, peer_first, 1),
         ("later calls, other parameters", statistics.median(later), peer_later, 20),
+        ("later calls, beside the release", *beside_release(), 4),
     ]:
         met = "yes" if other / own >= target else "no"
-        print(f"| {name} | {own:.3f} s | {other:.2f} s | {other / own:.1f} | {target} | {met} |")
+        print(f"| {name} | {own:.3f} s | {other:.3f} s | {other / own:.1f} | {target} | {met} |")
     error = abs(fold - FOLD)
     met = "yes" if error < 1e-8 else "no"
     print(f"| error in the fold | {error:.0e} | {abs(peer_fold - FOLD):.0e} | | 1e-8 | {met} |")

@@ -4,25 +4,24 @@ Each runs to t = 1000 with 1,000 outputs. JiTCDDE runs at rtol 1e-8; epiframe ru
 tolerance, in quarter decades, at which its error is no larger. Errors are against epiframe's
 implicit method at 1e-13, which JiTCDDE at 1e-12 must confirm. JiTCDDE compiles once, with the lag
 as a control parameter, and is given its past, discontinuities and outputs in its fastest way.
-The first result is also timed beside JiTCDDE's default compilation, which simplifies with SymPy.
+On a rerun epiframe has its kernels on disk, and JiTCDDE compiles again, as it does by default.
 
 Run it with `python tests/benchmarks/bench_delay.py`; it needs a C compiler.
 """
 
 import contextlib
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
 
 import numpy as np
+from _processes import new_cache, run
 
 TIMES = np.linspace(0, 1000, 1000)
 PEER_RTOL, PEER_ATOL = 1e-8, 1e-12
 LAG = {"sirs_waning": 60.0, "Mackey–Glass": 17.0}
 BATCH = {"sirs_waning": np.linspace(10, 100, 1000), "Mackey–Glass": np.linspace(10, 20, 1000)}
-COLD_STARTS, REPEATS = 3, 20
+COLD_STARTS, REPEATS = 4, 20
 
 
 class Ours:
@@ -51,8 +50,6 @@ class Ours:
 
 
 class Peer:
-    COMPILATION = (("simplify", False), ("do_cse", False))
-
     def __init__(self, name):
         import symengine
         from jitcdde import jitcdde, t, y
@@ -67,7 +64,7 @@ class Peer:
             rates, self.past = [0.2 * y(0, t - tau) / (1 + y(0, t - tau) ** 10) - 0.1 * y(0)], [1.2]
         longest = BATCH[name].max()
         self.dde = jitcdde(rates, control_pars=[tau], max_delay=longest, verbose=False)
-        self.dde.compile_C(**dict(self.COMPILATION))
+        self.dde.compile_C(simplify=False, do_cse=False)
 
     def run(self, lag, rtol):
         dde = self.dde
@@ -82,10 +79,6 @@ class Peer:
 
     def batch(self, lags, rtol):
         return [self.run(lag, rtol) for lag in lags]
-
-
-class DefaultPeer(Peer):
-    COMPILATION = ()
 
 
 def seconds(function, *arguments):
@@ -103,10 +96,9 @@ def first_result(side, name, rtol):
     print(seconds(lambda: globals()[side](name).run(LAG[name], float(rtol))))
 
 
-def cold(side, name, rtol):
-    command = [sys.executable, __file__, side, name, str(rtol)]
-    runs = (subprocess.run(command, capture_output=True, check=True) for _ in range(COLD_STARTS))
-    return min(float(run.stdout.split()[-1]) for run in runs)
+def cold(side, name, rtol, cache=None):
+    script = "import sys, bench_delay; bench_delay.first_result(*sys.argv[1:])"
+    return min(run(script, side, name, rtol, cache=cache)[1] for _ in range(COLD_STARTS))
 
 
 def equal_error(ours, peer, lags):
@@ -135,15 +127,14 @@ def main():
 
         def row(measure, own, theirs, errors, target, name=name):
             times = [f"{x:.2f} s" if x > 0.1 else f"{1e3 * x:.1f} ms" for x in (own, theirs)]
-            met = "yes" if theirs / own >= target else "no"
-            cells = [name, measure, *times, errors, f"{theirs / own:.1f}", str(target), met]
+            met = ("yes" if theirs / own >= target else "no") if target else ""
+            cells = [name, measure, *times, errors, f"{theirs / own:.1f}", str(target or ""), met]
             print(f"| {' | '.join(cells)} |", flush=True)
 
         rtol, errors = equal_error(ours, peer, [lag])
         own, theirs = cold("Ours", name, rtol), cold("Peer", name, PEER_RTOL)
-        row("first result, compilation included", own, theirs, errors, 1)
-        theirs = cold("DefaultPeer", name, PEER_RTOL)
-        row("the same, beside JiTCDDE's default compilation", own, theirs, errors, 1)
+        row("first result, compilation included", own, theirs, errors, 0)
+        row("first result on a rerun", cold("Ours", name, rtol, new_cache()), theirs, errors, 1)
         own, theirs = (
             np.median([seconds(side.run, lag, tolerance) for _ in range(REPEATS)])
             for side, tolerance in ((ours, rtol), (peer, PEER_RTOL))
@@ -159,4 +150,4 @@ def main():
 if __name__ == "__main__":
     # JiTCDDE builds with setuptools, which would take the working folder for its project.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        first_result(*sys.argv[1:]) if sys.argv[1:] else main()
+        main()

@@ -210,7 +210,7 @@ def test_the_memory_check_honours_ulimit():
         ),
         lambda model: ef.sample({"beta": (0, 1)}, 10**12),
         lambda model: ef.sweep(
-            "r0", model, dict.fromkeys(["beta", "gamma", "sigma"], range(10**5))
+            "r0", model, dict.fromkeys(["beta", "gamma", "sigma", "omega"], range(10**5))
         ),
         lambda model: ef.sweep(
             "r0", model, dict.fromkeys(["beta", "gamma"], range(10**5)), chunk_size=1
@@ -229,5 +229,5 @@ def test_the_memory_check_honours_ulimit():
     ],
 )
 def test_absurd_sizes_are_refused(call):
-    with pytest.raises(ef.InputError, match=r"00,000"):
+    with pytest.raises(ef.InputError, match=r"00,000|would need"):
         call(ef.model("seirs"))

@@ -168,20 +168,18 @@ class Arrays:
         code.in_vectors = False
         return found
 
-    def each(self, shape: Shape, action: Callable[[Place], None]) -> None:
-        self.fold(shape, lambda place, _: action(place) or [])
+    def each(self, shape: Shape, action: Callable[[Place], None], fold: Any = None) -> None:
+        def step(place: Place, _: Any) -> list[Value]:
+            action(place)
+            return []
+
+        (fold or self.fold)(shape, step)
 
     def write(self, target: Array, source: Array, moved: Callable[[Place], Place] = tuple) -> None:
         """The source must not read the target."""
-
-        def put(place: Place, _: Any = None) -> list[Value]:
-            self.put(target, moved(place), self.at(source, place))
-            return []
-
-        if target.elements is None and source.elements is None and self.has_vectors(source.shape):
-            self.fold_vectors(source.shape, put)
-        else:
-            self.fold(source.shape, put)
+        large = target.elements is None and source.elements is None
+        fold = self.fold_vectors if large and self.has_vectors(source.shape) else None
+        self.each(source.shape, lambda at: self.put(target, moved(at), self.at(source, at)), fold)
 
     def copy(self, array: Array) -> Array:
         """The array in new memory."""

@@ -235,8 +235,10 @@ class Code:
         return a if factor == 1 else self.infix("mul", a, factor) if factor else 0
 
     def clamped(self, x: Index, most: int) -> Index:
-        if isinstance(x, KNOWN) or not most:
-            return min(max(x, 0), most) if most else 0  # type: ignore[call-overload]
+        if not most:
+            return 0
+        if not isinstance(x, Value):
+            return min(max(x, 0), most)
         return self.intrinsic("smin", self.intrinsic("smax", x, self.value(0)), self.value(most))
 
     def allocate(self, kind: str, size: int) -> Memory:

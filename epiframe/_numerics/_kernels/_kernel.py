@@ -124,14 +124,21 @@ def kernel(
     tree = jax.tree.structure(shapes)
     for width in dict.fromkeys([lanes, 1]):
         try:
-            assembly, *rest = write(program, shared, width)
+            assembly, constants, scratch, cost = write(program, shared, width)
         except Unsupported:
             continue
         # Without a name, the assembly itself says what the code is.
         own = repr((hashlib.sha256(assembly.encode()).hexdigest(), _machine.processor()))
         if key or (code := _cache.recall(own)) is None:
             code = _machine.assemble(assembly)
-        made = _Made(tree, [(aval.shape, aval.dtype) for aval in program.out_avals], code, *rest)
+        made = _Made(
+            tree,
+            [(aval.shape, aval.dtype) for aval in program.out_avals],
+            code,
+            constants,
+            scratch,
+            cost,
+        )
         _cache.keep(*((key, made) if key else (own, code)))
         return Native(made)
     return ByXla(program, tree, shared, lanes > 1)

@@ -40,6 +40,7 @@ def lower(arrays: Arrays, program: Any, arguments: list[Array]) -> list[Array]:
         uses[variable] -= 1
         return known[variable] if uses[variable] else known.pop(variable)
 
+    variable: Any
     for variable, constant in zip(jaxpr.constvars if constants else (), constants, strict=True):
         if variable in uses:
             known[variable] = arrays.constant(constant, variable.aval.dtype)

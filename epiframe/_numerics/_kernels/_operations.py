@@ -31,7 +31,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 def elementwise(arrays: Arrays, out: Any, function: Callable[..., Value], *x: Array) -> Array:
     size = math.prod(out.shape)
     if size <= SMALL and all(a.shape in (out.shape, ()) for a in x):
-        columns = [a.elements if a.shape else a.elements * size for a in x]  # type: ignore[operator]
+        columns: Any = [a.elements if a.shape else a.elements * size for a in x]  # type: ignore[operator]
         return Array(out.shape, out.dtype, list(map(function, *columns)))
     x = tuple(a if a.size == size else arrays.cheap(a) for a in x)
 
@@ -344,7 +344,7 @@ def reduced(
         if even and arrays.has_vectors(out.shape)
         else functools.partial(arrays.fold, most=2)
     )
-    fold(out.shape, lambda at, _: arrays.put(found, at, read(at)) or [])
+    arrays.each(out.shape, lambda at: arrays.put(found, at, read(at)), fold)
     return arrays.settled(found)
 
 

@@ -134,9 +134,9 @@ def _of_large_model(
         system.require_infections("R0")
         number = states.reproduction_numbers()
         distinct, places = np.unique(table.params[:, 0], return_inverse=True)
-        numbers = np.array([number(tracer.theta(x)) for x in counted(distinct, "values of R0")])[
-            places
-        ]
+        numbers = np.array(
+            [number(tracer.theta(x)) for x in counted(list(distinct), "values of R0")]
+        )[places]
     outputs = np.empty((len(y), 0))
     if system.outputs.size:
         outputs = map_runs(Steady.outputs, [system.at_rest], [], [y, thetas])

@@ -28,7 +28,7 @@ _NOW = np.zeros(1)
 _compiled = partial(compile_loop, statics=1)
 
 
-def _linearised(equations: Equations, z: jax.Array, constants: Any) -> jax.Array:
+def _linearised(equations: Equations, constants: Any, z: jax.Array) -> jax.Array:
     """The value in the first column, and the Jacobian in the rest."""
     value, along = jax.linearize(lambda z: equations(z, constants), z)
     return jnp.column_stack([value, jax.vmap(along, out_axes=1)(jnp.eye(len(z)))])
@@ -39,7 +39,7 @@ _first = _compiled(_linearised)
 
 @_compiled
 def _firsts(equations: Equations, zs: jax.Array, constants: Any) -> jax.Array:
-    return jax.vmap(lambda z: _linearised(equations, z, constants))(zs)
+    return jax.vmap(lambda z: _linearised(equations, constants, z))(zs)
 
 
 @_compiled
@@ -138,8 +138,14 @@ class Field:
         self.mass = np.where(self.dynamic_rows < n, scale / rows[:n], 0.0)
         self.slowest_rate = 1 / self.mass.max() if self.mass.any() else 1.0
 
-    def _raw(self, z: np.ndarray) -> np.ndarray:
-        return np.asarray(_first(self.equations, z, self.constants))
+    @property
+    def constants(self) -> Any:
+        return self._constants
+
+    @constants.setter
+    def constants(self, constants: Any) -> None:
+        self._constants = constants
+        self._raw = _first.fixing(self.equations, constants)
 
     def _unscaled(self, x: np.ndarray) -> np.ndarray:
         return x.take(self._copies, axis=-1) * self._columns

@@ -154,6 +154,9 @@ class Tracer:
         marked = np.isin(np.arange(states.size), kept)
         return states.spectrum(node.entries, None, marked, MOST_DENSE, 1)
 
+    def _real_part(self, kept: np.ndarray | None, k: int, node: Node) -> float:
+        return self._spectrum(node, kept).values[k].real
+
     def _inspected(self, node: Node) -> Node:
         groups = self._invaders(node)
         rest = np.setdiff1d(np.flatnonzero(node.absent), np.concatenate([[], *groups]))
@@ -330,15 +333,13 @@ class Tracer:
             found.append(self._named(self._located(a, b, lambda node: node.tangent[-1]), "fold"))
         for group, before, after in zip(self._invaders(a), a.growth, b.growth, strict=True):
             if (before.values[0].real > 0) != (after.values[0].real > 0):
-                node = self._located(a, b, lambda x, g=group: self._spectrum(x, g).values[0].real)  # type: ignore[misc]
+                node = self._located(a, b, partial(self._real_part, group, 0))
                 found.append(self._crossing(node, group))
         counts = sorted(int((x.own.values.real > noise).sum()) for x in (a, b))
         watched = counts[1] if a.own.complete else min(counts[1], int(counts[0] == 0))
         k = counts[0]
         while k < watched:
-            node = self._inspected(
-                self._located(a, b, lambda x, k=k: self._spectrum(x).values[k].real)
-            )  # type: ignore[misc]
+            node = self._inspected(self._located(a, b, partial(self._real_part, None, k)))
             root = node.own.values[k]
             if abs(root.imag) > noise**0.5 * abs(root) and abs(root.imag) > 1e3 * noise:
                 found.append(self._hopf(node, abs(root.imag)))

@@ -30,11 +30,11 @@ MAX_ITERATIONS = 10
 
 
 @cache
-def dgesv() -> Any:
-    """LAPACK's linear solve, without NumPy's overhead. It takes a fifth of a second to import."""
+def lapack() -> Any:
+    """It has none of NumPy's overhead, but takes a fifth of a second to import."""
     from scipy.linalg import lapack
 
-    return lapack.dgesv
+    return lapack
 
 
 class Lost(Exception):
@@ -49,7 +49,7 @@ class Frame:
 
     def norm(self, vector: np.ndarray) -> float:
         scaled = vector / self.scale
-        return math.sqrt(scaled @ scaled)
+        return math.sqrt(scaled.dot(scaled))
 
     def normal(self, direction: np.ndarray) -> np.ndarray:
         """The covector that measures scaled distance along `direction`."""
@@ -122,7 +122,7 @@ class Dense:
         sides = np.zeros((size, 2))
         sides[:-1, 0] = -self.residual
         sides[-1] = (-gap, 1.0)
-        _, _, solution, singular = dgesv()(matrix, sides)
+        _, _, solution, singular = lapack().dgesv(matrix, sides)
         if singular:
             # Exactly on a branch point, the shortest solution stays on the present branch.
             if not np.isfinite(matrix).all():

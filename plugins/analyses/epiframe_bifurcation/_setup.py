@@ -19,7 +19,7 @@ from . import _equations
 from ._equations import Constants, Equations
 from ._field import Field, Jet, on_slice
 from ._inputs import Start
-from ._problem import Lost, dgesv
+from ._problem import Lost, lapack
 from ._steady import Limits
 
 # A start may be corrected by this scaled distance at a time, on the way to other parameters.
@@ -63,7 +63,7 @@ def small_algebra() -> Iterator[None]:
 
 @cache
 def _libraries() -> ThreadpoolController:
-    dgesv()  # Its library must be loaded to be found.
+    lapack()  # Its library must be loaded to be found.
     return ThreadpoolController()
 
 
@@ -276,8 +276,7 @@ class Setup:
     def spectrum(self, x: np.ndarray, jet: Jet) -> tuple[np.ndarray, bool]:
         """The eigenvalues at a steady state, and whether it is certain that none is missing."""
         if not self.model.system.delays.size:
-            roots = np.linalg.eigvals(on_slice(jet.blocks[0], jet.mass)).astype(complex)
-            return -np.sort(-roots), True
+            return _eigenvalues(on_slice(jet.blocks[0], jet.mass)), True
         theta = self.model.theta.copy()
         theta[self.free] = x[self.field.n :]
         y = (x[: self.field.n] * self.field.scale)[: len(self._start_scale)]
@@ -292,6 +291,16 @@ class Setup:
             if unstable < len(roots) or not self.equations.lagged:
                 break
         return roots, bool(complete)
+
+
+def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """Rightmost first. NumPy's checks would take longer than LAPACK does."""
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return np.linalg.eigvals(matrix).astype(complex)
+    real, imaginary, *_, failed = lapack().dgeev(matrix, compute_vl=0, compute_vr=0)
+    if failed:
+        raise np.linalg.LinAlgError
+    return np.sort(real + 1j * imaginary)[::-1]
 
 
 def _means(steady: Steady, theta: Any) -> Any:

@@ -29,7 +29,7 @@ from ._problem import (
     Problem,
     assume_point,
     correct,
-    dgesv,
+    lapack,
     solve_point,
 )
 
@@ -94,7 +94,7 @@ def step_scale(sizes: np.ndarray) -> np.ndarray:
 
 def signed_gap(matrix: np.ndarray) -> float:
     """About how far a matrix is from singular: a determinant's sign, without its overflow."""
-    factors, pivots, solution, singular = dgesv()(matrix, _probe(len(matrix)))
+    factors, pivots, solution, singular = lapack().dgesv(matrix, _probe(len(matrix)))
     swaps = np.count_nonzero(pivots != range(len(pivots)))
     flips = swaps + np.count_nonzero(factors.diagonal() < 0)
     return 0.0 if singular else (-1.0) ** flips / math.sqrt(solution @ solution)

@@ -231,5 +231,5 @@ def _capped(system: ef.System, caps: Mapping[str, Any]) -> Constraint:
                 terms.append((name in system.states, int(place), float(limit)))
     if not terms:
         raise ef.InputError(f"caps must hold a finite limit, but is {caps!r:.80}.")
-    places = tuple(term[:2] for term in terms)
-    return Constraint(_Capped(system, places), np.array([term[2] for term in terms]))
+    capped = tuple(term[:2] for term in terms)
+    return Constraint(_Capped(system, capped), np.array([term[2] for term in terms]))

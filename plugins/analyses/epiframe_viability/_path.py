@@ -162,18 +162,18 @@ def path(
         given_up = (s.outcome == Outcome.RUNNING) & (s.tries >= rules.max_steps)
         return s._replace(outcome=jnp.where(given_up, int(Outcome.UNDECIDED), s.outcome))
 
-    zero, none = np.zeros((), int), np.zeros(len(start))
+    zero, none = jnp.zeros((), int), jnp.zeros(len(start))
     first = _State(
         start,
         none if feedback else rates(start, rules.controls),
-        np.zeros(()),
+        jnp.zeros(()),
         rules.first_step,
         jnp.minimum(rules.stride, reach),
         zero,
         zero,
-        _Window(*[none] * 6, zero),  # type: ignore[call-arg]
-        np.array(-np.inf),
-        np.array(False),
+        _Window(none, none, none, none, none, none, zero),
+        jnp.array(-np.inf, float),
+        jnp.array(False),
         zero,
     )
     s = lax.while_loop(lambda s: s.outcome == Outcome.RUNNING, attempt, first)

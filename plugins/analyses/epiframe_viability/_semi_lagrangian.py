@@ -127,10 +127,10 @@ def _sweeps(
     count: Any,
     backwards: Any,
     most: Any,
-) -> tuple[jax.Array, ...]:
+) -> tuple[Any, ...]:
     """Up to `most` sweeps, to and fro, over the first `count` of `nodes`, with their `bounds`."""
 
-    def put(array: jax.Array, values: jax.Array, index: jax.Array) -> jax.Array:
+    def put(array: jax.Array, values: Any, index: jax.Array) -> jax.Array:
         new = values.astype(np.float32)
         return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
@@ -182,4 +182,4 @@ def _step_back(margin: Any, last: Any, strides: Any, discount_factor: Any, moves
 
         return jnp.minimum(least, lax.cond(peak < least, value, lambda: least)), None
 
-    return lax.scan(better, np.inf, moves)[0].astype(np.float32)
+    return lax.scan(better, jnp.array(np.inf, float), moves)[0].astype(np.float32)

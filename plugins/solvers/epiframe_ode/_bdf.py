@@ -35,10 +35,10 @@ class Bdf(Stepped):
         read = problem.y0.shape[1] if system.delays.size else system.states.size
         controls = Controls(problem.rtol, problem.max_step, problem.max_steps, False)
         runs = problem.y0, problem.theta, problem.atol, problem.trough
-        y, *ending, rebound = map_runs(
+        y, status, t_stop, y_stop, rebound = map_runs(
             integrate, [problem.rates, read], [problem.times, controls], runs
         )
-        return ef.Solution(y.swapaxes(1, 2), *ending, rebound=rebound)
+        return ef.Solution(y.swapaxes(1, 2), status, t_stop, y_stop, rebound=rebound)
 
     def stepper(self, problem: ef.Problem, rates: Any, *span: Any, **options: Any) -> Any:
         from scipy.integrate import BDF

@@ -168,7 +168,7 @@ def _inverted(jacobian: Array, c: Array, scale: Array) -> Array:
     return jnp.concatenate([inverse, c * inverse @ jacobian[:, read:]], axis=1)
 
 
-def _newton(residual: Any, correction: Array, scale: Array) -> tuple[Array, Array]:
+def _newton(residual: Any, correction: Array, scale: Array) -> tuple[Array, Any]:
     read = len(correction)
 
     def improve(state: Any) -> Any:

@@ -59,6 +59,7 @@ class Lsoda(Stepped):
 class _Run:
     def __init__(self, problem: ef.Problem, stepper: Any) -> None:
         self.stepper = stepper
+        self.rates = _plain_rates.fixing(problem.rates, problem.theta)
         self.problem = problem
         self.t = problem.times[0]
         y = problem.y0
@@ -97,7 +98,7 @@ class _Run:
         def rates(t: float, y: np.ndarray) -> np.ndarray:
             t = min(max(float(t), inside[0]), inside[1])
             if self.switching is None:
-                return np.asarray(problem.rhs(t, y))
+                return self.rates(t, y)
             return np.asarray(_rates(self.switching, self.modes, t, y, problem.theta))
 
         floor = sum(np.asarray(part.floor) for part in (self.modes, self.agenda) if part)
@@ -176,6 +177,11 @@ class _Run:
         self.t = t
         self.y = y
         return whole
+
+
+@partial(compile_loop, statics=1)
+def _plain_rates(rates: Any, theta: Array, t: Array, y: Array) -> Array:
+    return rates(t, y, theta)
 
 
 @partial(compile_loop, statics=1)

@@ -1,6 +1,7 @@
 """The observations: from a file or a table to checked arrays, on the model's clock."""
 
 import datetime
+import inspect
 import numbers
 import os
 import re
@@ -98,7 +99,7 @@ def _local(index: pd.Index) -> pd.Index:
 def _read_file(
     path: str | os.PathLike[str], columns: list[str], table: Mapping[str, Any]
 ) -> xr.Dataset:
-    known = ef.read_table.__kwdefaults__ or {}
+    known = list(inspect.signature(ef.read_table).parameters)[1:]
     if not isinstance(table, Mapping):
         raise ef.InputError(f"`table` must be a mapping of read_table's options, not {table!r}.")
     for option in table.keys() - known.keys():

@@ -88,7 +88,7 @@ class SparseInvasion:
             return found
         start = self.returns(states.start(theta))
         found = states.settle(face, start, theta, damped=True)
-        if found is None or not found.y[~face.pinned].any():
+        if found is None or (start[~face.pinned].any() and not found.y[~face.pinned].any()):
             raise Irregular("the population without infection does not come to rest")
         values = states.spectrum(found.entries, face.totals, ~face.pinned, _MOST_DENSE, 1).values
         if (values.real >= -_NEUTRAL * np.abs(values).max(initial=0)).any():

@@ -141,7 +141,9 @@ class Face:
             value = self.equations(rates, self.totals.weights @ y - self.levels(theta))
             if not (np.isfinite(value).all() and np.isfinite(entries).all()):
                 return None
-            terms = np.bincount(jacobian.rows, np.abs(entries * y[jacobian.columns]), self.size)
+            terms: Any = np.bincount(
+                jacobian.rows, np.abs(entries * y[jacobian.columns]), self.size
+            )
             terms = self.equations(terms, self._sizes @ np.abs(y))
             # A state with no sign of its own can be 0 only to within the round-off of its scale.
             slack = np.where(positive, _NOTHING, _LANDED) * scale

@@ -134,7 +134,7 @@ def _rightmost(matrix: Any, modes: int) -> Spectrum:
     reach = float(min(abs(matrix).sum(axis=k).max() for k in (0, 1)))
     noise = 1e-15 * reach
 
-    def ritz(shift: complex) -> tuple[np.ndarray, np.ndarray]:
+    def ritz(shift: complex) -> tuple[np.ndarray, ...]:
         tell(f"eigenvalues near {shift:.3g}")
         return _ritz(SparseFactors(matrix - shift * identity), matrix.shape[0], shift)
 

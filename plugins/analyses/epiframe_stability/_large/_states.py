@@ -199,7 +199,7 @@ class States:
     ) -> bool:
         """Add to `roots`, from face to face. Gives whether one has several, or some were left."""
         waiting = [self.absent(np.where(self.infected, 0, 1.0), theta), np.zeros(self.size, bool)]
-        seen = set()
+        seen: set[bytes] = set()
         while waiting and len(roots) < _MOST_ROOTS and len(seen) < _MOST_ROOTS:
             if (absent := waiting.pop(0)).tobytes() in seen:
                 continue

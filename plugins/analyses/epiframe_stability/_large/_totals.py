@@ -40,6 +40,8 @@ def find_totals(
     from scipy import sparse
 
     places = np.flatnonzero(kept)
+    if not len(places):
+        return Totals(sparse.csr_array((0, len(scale))), places)
     rates, blocks = [], []
     for y in samples:
         value, entries = jacobian(y, theta)
