@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -149,10 +150,28 @@ class Result:
         for dim, labels in self._model.coords.items():
             if dim in used:
                 coords[dim] = _variable([dim], labels.copy(), {"long_name": dim})
-        return xr.Dataset(self._variables, coords, {"over": to_json(list(self._sizes))})
+        return xr.Dataset(self._variables, _indexed(coords), {"over": to_json(list(self._sizes))})
 
 
 def _variable(dims: Sequence[str], values: ArrayLike, attrs: dict[str, str]) -> xr.Variable:
     """xarray's checks of an array import `dask.array`, which takes longer than most results."""
     array = np.asarray(values)
     return xr.Variable(tuple(dims), array, attrs, fastpath=array.dtype.kind in "biufU")
+
+
+def _indexed(coords: dict[str, xr.Variable]) -> xr.Coordinates:
+    """xarray imports Dask to make an index of an array, but not to take one from pandas."""
+    indexes: dict[Any, Any] = {}
+    variables: dict[Any, Any] = {}
+    for name, variable in coords.items():
+        variables[name] = variable
+        if variable.dims == (name,):
+            if (
+                not isinstance(values := variable.data, np.ndarray)
+                or values.dtype.kind not in "iufU"
+            ):
+                return xr.Coordinates(coords)
+            index = pd.Index(values, object if values.dtype.kind == "U" else None, name=name)
+            indexes[name] = xr.indexes.PandasIndex(index, name, values.dtype)
+            variables |= indexes[name].create_variables({name: variable})
+    return xr.Coordinates(variables, indexes)

@@ -60,17 +60,19 @@ def with_peer(rtol, atol=1e-12):
     peer.integrator.maximum_num_steps = 10**6
     return peer.simulate(times=times)
 
-ds, first = timed(lambda: simulate(model := read_model(path), times) and model)
-later = min(timed(lambda: simulate(ds, times))[1] for _ in range(10))
+model, reading = timed(lambda: read_model(path))
+ds, first = timed(lambda: simulate(model, times))
+first += reading
+later = min(timed(lambda: simulate(model, times))[1] for _ in range(10))
 peer, loading = timed(lambda: roadrunner.RoadRunner(text))
 exact = with_peer(1e-13, 1e-18)
-own = np.c_[times, np.transpose([simulate(ds, times)[n.strip("[]")] for n in exact.colnames[1:]])]
+own = np.c_[times, np.transpose([ds[n.strip("[]")] for n in exact.colnames[1:]])]
 exact = np.array(exact)
-error = lambda found: (abs(found - exact).max(0) / abs(exact).max(0).clip(1e-300)).max()
+error = lambda found: (abs(np.array(found) - exact).max(0) / abs(exact).max(0).clip(1e-300)).max()
 rtol = next((r for r in 10 ** -np.arange(6, 13, 0.5) if error(with_peer(r)) <= error(own)), 1e-13)
 theirs, loose = (min(timed(lambda: with_peer(r))[1] for _ in range(10)) for r in (rtol, 1e-6))
-print(json.dumps([first, later, loading + theirs, theirs, loose, error(own),
-error(with_peer(1e-6))]))
+errors = error(own), error(with_peer(1e-6))
+print(json.dumps([first, later, loading + theirs, theirs, loose, *errors]))
 """
 
 

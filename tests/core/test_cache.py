@@ -119,8 +119,8 @@ def test_processes_share_it_and_import_only_what_they_use(folder, written):
     script = """
 import sys, epiframe as ef
 model = ef.Model("m", ["x"], flows=[ef.Flow("x", None, "0.5*x")], initial={"x": 1})
-print(ef.simulate(model, [0, 1]).x.values[-1])
-assert not {"diffrax", "scipy.linalg", "dask.array", "epiframe_stability"} & set(sys.modules)
+print(ef.simulate(model, [0, 1])["x"].values[-1])
+assert not {"diffrax", "scipy.linalg", "dask", "epiframe_stability"} & set(sys.modules)
 """
     both = [subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) for _ in "ab"]
     assert [float(each.communicate()[0]) for each in both] == [decayed()] * 2
