@@ -64,7 +64,9 @@ def _find(
     part = find_slice(steady, theta, y0, region.scale, infected)
     returns = None
     doubt = np.zeros(count)
-    if (part.replaced & ~infected & ~counters(steady)).any():
+    # A counter that is merely held is no total.
+    counting = ~counters(steady) | (np.count_nonzero(part.weights, axis=2) > 1)
+    if (part.replaced & ~infected & counting).any():
         part, returns, doubt = _hold_totals(steady, region, part, y0, trusted)
     region = region._replace(part=part, upper=np.where(infected, 0, region.upper))
     region = region._replace(lower=np.where(infected, 0, region.lower))

@@ -188,3 +188,10 @@ def test_a_model_without_a_start_has_no_one_to_infect():
         ef.analyse("r0", seir(["E", "I"], None))
     with pytest.raises(ef.InputError, match="start is all 0"):
         ef.analyse("threshold", seir(["E", "I"], None), param="beta", bounds=(0.1, 1))
+
+
+def test_a_total_with_a_state_that_no_rate_reads():
+    flows = [("S", "I", "0.5*S*I"), ("I", "R", "0.2*I"), ("R", "S", "0.1*(1 - S - I)")]
+    flows = [ef.Flow(*flow) for flow in flows]
+    ds = r0(ef.Model("m", [*"SIR"], flows=flows, infected=["I"], initial={"S": 0.99, "I": 0.01}))
+    assert (ds.reproduction_number, ds.S, ds.R) == pytest.approx((2.5, 1, 0))
