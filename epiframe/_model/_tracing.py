@@ -179,7 +179,7 @@ class Frozen:
     def fingerprint(self) -> str:
         return hashlib.sha256(repr(_contents(self.program)).encode()).hexdigest()
 
-    @property
+    @cached_property
     def _identity(self) -> object:
         """The fingerprint does not see into a rule for derivatives, so that must be a library's."""
         for equation in equations(self.program.jaxpr):

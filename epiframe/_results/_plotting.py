@@ -152,7 +152,10 @@ def sliders(
     for place in itertools.product(*places):
         frame = ds.isel(dict(zip(dims, place, strict=True)))
         frames[tuple(frame[dim].values[()] for dim in dims)] = draw(frame)
-    return _sliding(frames, [_widget(ds, dim) for dim in dims])
+    axes: set[str] = set()
+    for frame in frames.values():
+        axes.update(*frame.traverse(lambda part: [own.name for own in part.dimensions()]))
+    return _sliding(frames, [_widget(ds, dim, axes) for dim in dims])
 
 
 def _sliding(frames: dict[Any, Any], widgets: list[Any]) -> "Dimensioned":
@@ -202,11 +205,13 @@ def _drawn(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
     return [values for values in along if values.dtype.kind == "f"]
 
 
-def _widget(ds: xr.Dataset, dim: str) -> "Dimension":
+def _widget(ds: xr.Dataset, dim: str, axes: set[str]) -> "Dimension":
     """Numbers and dates get a slider, whose label is read as HTML; words get a plain menu."""
     hv = _holoviews()
     values = ds[dim]
     drawn = _drawn(ds, dim)[:_MOST_VALUES_SHOWN]
+    while dim in axes:  # HoloViews would take the slider for that axis.
+        dim += "_"
     if values.dtype.kind not in "iufM" or values.size == 1:
         return hv.Dimension(dim, label=label(values))
 

@@ -6,7 +6,7 @@ import holoviews as hv
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import epiframe as ef
@@ -38,7 +38,6 @@ def sirs(S, I, R, beta, gamma, flow, output, dim, label):
 
 
 def results(model, S, I, R, beta, *_):
-    """Each result, with a number in it that no name can change."""
     grid = dict.fromkeys([S, I], np.linspace(0, 0.5, 7))
     run = ef.simulate(model, range(9), over={beta: [0.5, 0.6]})
     yield run
@@ -111,7 +110,10 @@ def accepted(names):
 
 
 @pytest.mark.filterwarnings("ignore::epiframe.EpiframeWarning")
-@settings(max_examples=int(os.environ.get("EPIFRAME_NAMES", 3)), phases=[Phase.generate])
+@settings(
+    max_examples=int(os.environ.get("EPIFRAME_NAMES", 2)), phases=[Phase.explicit, Phase.generate]
+)
+@example(names=["status", "sample", "found", "y", "value", "a,b", "margin", "mode", "a b"])
 @given(names=st.lists(NAMES, min_size=9, max_size=9, unique=True).filter(accepted))
 def test_any_names(names, plain, tmp_path_factory):
     check(names, tmp_path_factory.mktemp("names"), plain)

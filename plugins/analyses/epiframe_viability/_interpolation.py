@@ -15,10 +15,10 @@ SHORTEST_TABLE = 1 << 15
 
 
 def padded(grid: Grid, values: Array, dtype: Any = np.float32) -> Array:
-    """Values at the nodes, on the last axis, as a table for a kernel."""
+    """Values at the nodes, on the first axis, as a table for a kernel."""
     size = max(grid.size, grid.whole)
-    table = np.zeros((*values.shape[:-1], max(1 << (size - 1).bit_length(), SHORTEST_TABLE)), dtype)
-    table[..., : grid.size] = values
+    table = np.zeros((max(1 << (size - 1).bit_length(), SHORTEST_TABLE), *values.shape[1:]), dtype)
+    table[: grid.size] = values
     return table
 
 

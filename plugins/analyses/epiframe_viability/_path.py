@@ -58,7 +58,7 @@ class Rules(NamedTuple):
     last: Any
     strides: Any
     controls: Any
-    """One vector; or for feedback, a row for each control."""
+    """One vector; or for feedback, one for each node."""
     blended: Any
     target_set: Any
     rest: Any
@@ -112,7 +112,7 @@ def path(
         if not feedback:
             return rules.controls
         cells = jnp.where(rules.blended, cells, jnp.round(cells))
-        return jax.vmap(lambda row: blend(row, rules.last, rules.strides, cells))(rules.controls)
+        return blend(rules.controls, rules.last, rules.strides, cells)
 
     def inputs(cells: Array, controls: Array) -> Array:
         return jnp.concatenate([rules.origin + rules.spacing * cells, controls])

@@ -66,7 +66,7 @@ def rules_for(
         grid.spacing,
         grid.last,
         grid.strides,
-        padded(grid, controls) if feedback else np.asarray(controls, float),
+        padded(grid, controls.T) if feedback else np.asarray(controls, float),
         blended,
         target_set,
         np.full(grid.ndim, np.nan) if rest is None else rest,

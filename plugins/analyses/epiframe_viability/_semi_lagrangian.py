@@ -47,7 +47,7 @@ def solve(problem: Problem, moves: Moves) -> tuple[Array, bool]:
     room = max(stop - first for first, stop in slabs)
 
     def sweeps(margin: Array, nodes: Array, backwards: bool, most: int = 1) -> tuple[Array, float]:
-        own = np.resize(nodes, room if len(nodes) <= room else grid.size)
+        own = np.pad(nodes, (0, (room if len(nodes) <= room else grid.size) - len(nodes)))
         shared = moves.table, grid.last, grid.strides, problem.scale
         found, margin, change = _sweeps(
             *shared, own, bounds.take(own, 0), margin, len(nodes), backwards, most

@@ -102,7 +102,7 @@ def _read_file(
     known = list(inspect.signature(ef.read_table).parameters)[1:]
     if not isinstance(table, Mapping):
         raise ef.InputError(f"`table` must be a mapping of read_table's options, not {table!r}.")
-    for option in table.keys() - known.keys():
+    for option in table.keys() - set(known):
         raise ef.InputError.unknown("option in `table`", option, known)
     try:
         return ef.read_table(path, **{"columns": columns, **table})

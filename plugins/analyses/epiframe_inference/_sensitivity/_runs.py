@@ -46,7 +46,12 @@ class Runs:
         ds = ef.sweep(
             _sensitivity,
             self.model,
-            xr.Dataset({name: (_DIM, column) for name, column in values.items()}),
+            xr.Dataset(
+                {
+                    name: (ef.Result(self.model).name(_DIM), column)
+                    for name, column in values.items()
+                }
+            ),
             of=self.of,
             quantity=self.quantity,
             options=dict(self.options),
@@ -86,6 +91,7 @@ def _sensitivity(
     over: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """One chunk of runs. `status` is a variable, which tells the sweep that we report on it."""
+    dim = ef.Result(model).name(_DIM)
     if of == "simulate":
         ds = ef.simulate(model, over=over, **options)
     elif callable(of):
@@ -98,19 +104,19 @@ def _sensitivity(
     reasons = [text.partition("The first: ")[2] for text in json.loads(ds.attrs["warnings"])]
     labels = {"long_name": _name(quantity)}
     if ok.any():
-        ds = ds if ok.all() else ds.isel({_DIM: ok})
+        ds = ds if ok.all() else ds.isel({dim: ok})
         if isinstance(quantity, str):
-            variable = _variable(ds, quantity)
-            results[ok] = variable.broadcast_like(ds[_DIM]).values
+            variable = _variable(ds, quantity, dim)
+            results[ok] = variable.broadcast_like(ds[dim]).values
             labels |= {k: variable.attrs[k] for k in ("long_name", "units") if k in variable.attrs}
         else:
-            results[ok] = _applied(quantity, ds, reasons)
+            results[ok] = _applied(quantity, ds, dim, reasons)
     undefined = ok & ~np.isfinite(results)
     results[undefined] = np.nan
     status = np.where(undefined, "undefined", words)
     return xr.Dataset(
-        {"result": (_DIM, results, labels), "status": (_DIM, status)},
-        {_DIM: np.arange(len(words))},
+        {"result": (dim, results, labels), "status": (dim, status)},
+        {dim: np.arange(len(words))},
         {"reason": next(filter(None, reasons))} if any(reasons) else {},
     )
 
@@ -120,17 +126,17 @@ def _name(quantity: Quantity) -> str:
     return name.replace("_", " ").strip() if name.isidentifier() else "the result"
 
 
-def _variable(ds: xr.Dataset, name: str) -> xr.DataArray:
+def _variable(ds: xr.Dataset, name: str, dim: str) -> xr.DataArray:
     if name in ds.data_vars:
         variable = ds[name]
     else:  # one element of an array, such as humans_A
         arrays = [array for key, array in ds.data_vars.items() if name.startswith(f"{key}_")]
         along = {str(d) for array in arrays for d in array.dims if ds[d].dtype.kind in "fM"}
-        parts = plotting.elements(arrays, [_DIM, *along])
+        parts = plotting.elements(arrays, [dim, *along])
         if name not in parts:
             raise ef.InputError.unknown("`quantity`", name, [*map(str, ds.data_vars), *parts])
         variable = parts[name]
-    if extra := [dim for dim in variable.dims if dim != _DIM]:
+    if extra := [own for own in variable.dims if own != dim]:
         raise ef.InputError(
             f"quantity={name!r} has a value for each {extra[0]}, and sensitivity needs one number. "
             f"Give a function, such as quantity=lambda ds: ds[{name!r}].max({extra[0]!r})."
@@ -144,19 +150,19 @@ def _variable(ds: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def _applied(
-    function: Callable[[xr.Dataset], Any], ds: xr.Dataset, reasons: list[str]
+    function: Callable[[xr.Dataset], Any], ds: xr.Dataset, dim: str, reasons: list[str]
 ) -> np.ndarray:
     """A function of one run's result, for each run: all at once, if that gives the same."""
-    size = ds.sizes[_DIM]
+    size = ds.sizes[dim]
     errors = []
     found = plotting.named(ds, "found") if "found" in ds.variables else None
-    padded = found is not None and found.ndim == 2 and found.dims[0] == _DIM
+    padded = found is not None and found.ndim == 2 and found.dims[0] == dim
     real = found.values.astype(bool) if found is not None and padded else np.ones((size, 1), bool)
 
     def one(row: int) -> float:
         rows = {found.dims[1]: real[row]} if found is not None and padded else {}
         try:
-            value = function(ds.isel({_DIM: row, **rows}))
+            value = function(ds.isel({dim: row, **rows}))
         except (LookupError, ValueError, ArithmeticError, AttributeError, TypeError) as error:
             errors.append(f"`quantity` raised {type(error).__name__}: {error}")
             return np.nan
@@ -169,7 +175,7 @@ def _applied(
             )
         return float(array.item()) if array.size else np.nan
 
-    if (results := _all_at_once(function, ds)) is not None:
+    if (results := _all_at_once(function, ds, dim)) is not None:
         # Padding is what most often makes a function of the batch differ from one of a run.
         shapes = np.unique(real.sum(axis=1), return_index=True)[1]
         spread = np.linspace(0, size - 1, _CHECKED).astype(int)
@@ -186,13 +192,15 @@ def _applied(
     return results
 
 
-def _all_at_once(function: Callable[[xr.Dataset], Any], ds: xr.Dataset) -> np.ndarray | None:
+def _all_at_once(
+    function: Callable[[xr.Dataset], Any], ds: xr.Dataset, dim: str
+) -> np.ndarray | None:
     try:
         # A maximum or a mean over the runs themselves gives itself away when there are none.
         with filtering("error", RuntimeWarning):
-            function(ds.isel({_DIM: slice(0)}))
+            function(ds.isel({dim: slice(0)}))
         value = function(ds)
     except Exception:  # it was written for one run
         return None
-    fits = isinstance(value, xr.DataArray) and dict(value.sizes) == {_DIM: ds.sizes[_DIM]}
+    fits = isinstance(value, xr.DataArray) and dict(value.sizes) == {dim: ds.sizes[dim]}
     return value.values.astype(float) if fits and value.dtype.kind in "biuf" else None

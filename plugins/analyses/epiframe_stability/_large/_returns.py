@@ -13,8 +13,6 @@ from epiframe_stability._large._states import States
 
 # Terms that cancel to this share of their size are equal.
 _EQUAL = 1e-9
-# A move between patches is stepped back along only where nothing else leads home.
-_DETOUR = 1e-12
 
 
 class Returns:
@@ -48,9 +46,8 @@ class Returns:
             if (np.abs(read @ contact)[depleted] > _EQUAL * loss[depleted]).any():
                 self.unsure |= infected
             moves = absent - only(1.0 * seeded) @ absent.maximum(0)
-            leaky = np.abs([read @ moves, moves.sum(axis=0)]).min(axis=0) > _EQUAL * abs(moves).sum(
-                axis=0
-            )
+            lost = np.abs([read @ moves, moves.sum(axis=0)]).min(axis=0)
+            leaky = lost > _EQUAL * abs(moves).sum(axis=0)
             self.unsure |= feeds @ (1.0 * leaky) > 0
         occupied = sources @ only(np.abs(y0))
         sources = occupied + only(1.0 * (occupied.sum(axis=1) == 0)) @ sources
@@ -61,15 +58,14 @@ class Returns:
             far = dijkstra(
                 links.T, indices=np.flatnonzero(depleted), unweighted=True, min_only=True
             )
-        if (infected & (y0 != 0) & np.isinf(far) & (seeded | (changes is None))).any():
-            self.unsure |= infected & np.isinf(far) & (changes is None)
+        if changes is None:
+            self.unsure |= infected & np.isinf(far)
         links = links.tocoo()
         homeward = far[links.col] < far[links.row]
         rows, columns, shares = links.row[homeward], links.col[homeward], links.data[homeward]
         shares = shares / np.bincount(rows, shares, states.size)[rows]
         back = sparse.csc_array((shares, (columns, rows)), links.shape)
         self._solve = SparseFactors(sparse.eye_array(states.size, format="csc") - back)
-        self._several = np.bincount(rows, minlength=states.size) > 1
         if not np.isfinite(shares).all():
             raise Irregular("it is not plain where the start's infected came from")
 
@@ -87,7 +83,7 @@ class Returns:
         worth = np.random.default_rng(0).uniform(1, 2, totals.shape[0]) @ totals
         mean = self.transposed(worth)
         varies = self.transposed(worth**2) - mean**2 > _EQUAL * mean**2
-        unsure = self.transposed(np.zeros(len(y0))) + self._solve(1.0 * self.unsure, True) > 0
+        unsure = self._solve(1.0 * self.unsure, True) > 0
         displaced = abs(totals) @ self(np.abs(y0) * self._infected * (varies | unsure))
         levels = abs(totals) @ self(np.abs(y0))
         return float(np.max(displaced / np.where(levels > 0, levels, np.inf)))
