@@ -12,6 +12,7 @@ Cell = str | float
 """Text, or a number that a workbook stored as one. An empty cell is ``""``."""
 
 Kind = Literal["gap", "number", "date", "text"]
+FILLED: tuple[Kind, ...] = ("date", "number", "text")
 
 DASHES = frozenset({"-", "--", "–", "—"})
 GAPS = DASHES | {"", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>"}
@@ -42,6 +43,12 @@ ISO_WEEK = re.compile(r"(\d{4})[- ]?[Ww](\d\d?)(?:-?([1-7]))?")
 YEAR_MONTH = re.compile(r"(?P<y>\d{4})[-/M](?P<m>\d\d?)|(?P<m2>\d\d?)[-/](?P<y2>\d{4})")
 DAY_MONTH = re.compile(r"(\d\d?)/(\d\d?)|(\d\d?)\.(\d\d?)\.")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)? ?%?")
+# What agencies print in place of a small count, and what else can only stand for a number.
+_BOUND = re.compile(r"(?i)([<>≤≥]=?|less than|under|fewer than) ?[\d.,]+")
+_MARK = re.compile(
+    r"(?i)[^\w\s]+|[(\[]?[a-z][)\]]?|n\.?[prd]\.?|[01] ?(-|to) ?[3-9]"
+    r"|(sup+res|censor|redact|mask|withh[eo]ld|confiden|not (rep|avail|pub)).*"
+)
 _WORD = re.compile(r"[^\W\d_]+")
 _MOST_WORDS_IN_A_DATE = 5  # "Sunday 22nd of January 1978 8 am"
 _PLAIN = str.maketrans({"−": "-", "’": "'"} | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a"))
@@ -56,18 +63,6 @@ class Row(NamedTuple):
     def cell(self, column: int) -> Cell:
         """The cell in a column; programs leave out empty cells at the end of a row."""
         return self.cells[column] if column < len(self.cells) else ""
-
-
-class Column(NamedTuple):
-    """A column's header and cells, with the row number of each cell."""
-
-    header: str
-    cells: list[Cell]
-    rows: list[int]
-
-    def at(self, index: int) -> str:
-        """Where a cell is and what it holds, to open a message."""
-        return f"row {self.rows[index]}, column {self.header!r}: {shown(self.cells[index])}"
 
 
 def shown(cell: Cell) -> str:
@@ -112,9 +107,18 @@ def is_value(cell: Cell) -> bool:
     return kind(cell) in ("number", "date")
 
 
+def is_bound(cell: Cell) -> bool:
+    """Whether a cell is like <5."""
+    return bool(_BOUND.fullmatch(as_text(cell)))
+
+
+def is_mark(cell: Cell) -> bool:
+    """Whether a text may stand for a number that is withheld."""
+    return is_bound(cell) or bool(_MARK.fullmatch(as_text(cell)))
+
+
 def main_kind(cells: list[Cell]) -> Kind:
     """The kind of most filled cells. A tie goes to the stricter reading, so slips are caught."""
     kinds = [kind(cell) for cell in cells]
-    filled: tuple[Kind, ...] = ("date", "number", "text")
-    best = max(filled, key=kinds.count)
+    best = max(FILLED, key=kinds.count)
     return best if best in kinds else "gap"

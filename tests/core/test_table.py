@@ -205,6 +205,7 @@ def test_weeks_and_months_run_over_new_year(read):
     text, mondays = "Year,Week,n\n2020,1,5\n2019,52,4", ["2019-12-23", "2019-12-30"]
     with pytest.warns(ef.EpiframeWarning, match="ISO week"):
         assert days(read(text)) == mondays
+    assert days(read(text, weeks="iso")) == mondays
     assert days(read(text, time=["year", "week"])) == mondays
     assert days(read("week,n\n201952,4\n202001,5", date_format="%G%V")) == mondays
     assert days(read("year,month,n\n2019,12,4\n2020,1,5")) == ["2019-12-01", "2020-01-01"]
@@ -319,7 +320,7 @@ def test_files_that_cannot_be_read(tmp_path):
 def test_size_limits(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(10**10)  # sparse, so it takes no room
-    with pytest.raises(ef.EpiframeError, match=r"size limit.*32 MB"):
+    with pytest.raises(ef.EpiframeError, match=r"size limit.*1 GB"):
         ef.read_table(tmp_path / "big.csv")
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
         book.writestr("xl/worksheets/sheet1.xml", bytes(201_000_000))
