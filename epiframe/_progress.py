@@ -101,13 +101,40 @@ def progress(label: str, show: bool | None = None) -> Iterator[None]:
     try:
         if outer is not None:
             outer.hidden = True
-        yield
+        with _keeping_interrupts():
+            yield
         finished = True
     finally:
         if outer is not None:
             outer.hidden = False
         _line.reset(token)
         line.close(finished)
+
+
+@contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a callback of the garbage collector, as JAX has one."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = sys.unraisablehook
+    dropped = threading.Event()
+
+    def hook(event: "sys.UnraisableHookArgs") -> None:
+        dropped.set() if event.exc_type is KeyboardInterrupt else before(event)
+
+    sys.unraisablehook = hook
+    try:
+        with stoppable(dropped):
+            yield
+    except Stopped:
+        if not dropped.is_set():
+            raise
+    finally:
+        if sys.unraisablehook is hook:
+            sys.unraisablehook = before
+    if dropped.is_set():
+        raise KeyboardInterrupt
 
 
 def tell(news: str) -> None:

@@ -4,6 +4,7 @@ from epiframe._model._formula import as_function
 from epiframe._model._model import start_function
 from epiframe._model._steady import Steady
 from epiframe._numerics._arguments import read_bounds, require_few, whole_number
+from epiframe._numerics._balance import Balance
 from epiframe._numerics._chains import GammaKernel, chain_rates
 from epiframe._numerics._compile import compile_loop, map_runs
 from epiframe._numerics._expression import Expression
@@ -23,6 +24,7 @@ from epiframe._progress import counted, progress, tell
 from epiframe._solver._triggers import Triggers
 
 __all__ = [
+    "Balance",
     "Expression",
     "GammaKernel",
     "SparseFactors",

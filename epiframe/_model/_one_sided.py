@@ -15,11 +15,18 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from epiframe._errors import InputError
 from epiframe._model._tracing import Frozen
-from epiframe._numerics._programs import Equation, Program, bind, called, interpret
+from epiframe._numerics._programs import Equation, Program, bind, called, equations, interpret
 
-_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-_BENDS = frozenset({"max", "min", "abs"})
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "ceil", "floor", "argmax", "argmin"}
+_BENDS = {"max", "min", "abs"}
+# These choose among many branches, as may a loop. Their derivative is taken at the inner point.
+_CHOICES = {"clamp", "sort", "top_k"} | {
+    form.format(end)
+    for form in ("reduce_{}", "reduce_window_{}", "cum{}", "scatter-{}")
+    for end in ("max", "min")
+}
 # A state this far outside is on its bound but for round-off. The nudge is just enough to register.
 _ON_BOUND = 1e-14
 _NUDGE = 1e-15
@@ -31,7 +38,8 @@ _Pair = tuple[Any, Any]
 def from_inside(frozen: Frozen, lower: np.ndarray, upper: np.ndarray) -> Callable[..., Any]:
     """`frozen`, a function of `(t, y, theta[, delayed])`, with one-sided slopes on the bounds."""
     program = frozen.program
-    if not _branches(program.jaxpr, set(program.jaxpr.invars[1::2])):
+    backwards = any(e.primitive.name == "custom_vjp_call" for e in equations(program.jaxpr))
+    if not backwards and not _branches(program.jaxpr, set(program.jaxpr.invars[1::2])):
         return frozen
 
     @jax.custom_jvp
@@ -39,6 +47,11 @@ def from_inside(frozen: Frozen, lower: np.ndarray, upper: np.ndarray) -> Callabl
         return frozen(*arguments)
 
     def slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        if backwards:
+            raise InputError(
+                "A rate has a jax.custom_vjp, whose derivative JAX cannot take forwards. Give "
+                "that function a jax.custom_jvp in its place."
+            )
         t, y, theta, *delayed = jax.lax.stop_gradient(primals)
         past = [_nudged(x, 0.0, np.inf) if (lower >= 0).all() else x for x in delayed]
         inside = [t, _nudged(y, lower, upper), theta, *past]
@@ -71,13 +84,19 @@ def _inner(equation: Equation) -> Program | None:
     return program if program.jaxpr.debug_info.func_name == "relu" else None
 
 
+def _chooses(equation: Equation) -> bool:
+    inner = () if _inner(equation) else core.jaxprs_in_params(equation.params)
+    names = {step.primitive.name for jaxpr in inner for step in equations(jaxpr)}
+    return equation.primitive.name in _CHOICES or bool(names & (_CHOICES | _BENDS | {"select_n"}))
+
+
 def _branches(jaxpr: core.Jaxpr, reached: set[Any]) -> bool:
     """Whether the program branches on anything that depends on the variables `reached`."""
     for equation in jaxpr.eqns:
         read = [not isinstance(v, core.Literal) and v in reached for v in equation.invars]
         if not any(read):
             continue
-        if equation.primitive.name in _COMPARISONS | _BENDS:
+        if equation.primitive.name in _COMPARISONS | _BENDS or _chooses(equation):
             return True
         if inner := _inner(equation):
             inputs = {v for v, used in zip(inner.jaxpr.invars, read, strict=True) if used}
@@ -99,6 +118,9 @@ def _apply(equation: Equation, operands: list[_Pair]) -> list[_Pair]:
     inside = [value for _, value in operands]
     pairs = list(zip(bind(equation, *values), bind(equation, *inside), strict=True))
     primitive = equation.primitive
+    if _chooses(equation):
+        moved = bind(equation, *(_with_slope(there, value) for value, there in operands))
+        return [(_with_slope(a, x), b) for (a, b), x in zip(pairs, moved, strict=True)]
     if primitive.name not in _COMPARISONS | _BENDS:
         return pairs
     ((result, there),) = pairs
@@ -109,3 +131,11 @@ def _apply(equation: Equation, operands: list[_Pair]) -> list[_Pair]:
         a, b = (b, a) if primitive.name == "min" else (a, b)
         result = jnp.where(x > z, a, jnp.where(x < z, b, result)).astype(there.dtype)
     return [(result, there)]
+
+
+def _with_slope(value: Any, other: Any) -> Any:
+    """The `value`, with the derivatives of the `other`."""
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return value
+    change = jnp.where(jnp.isfinite(other), other - jax.lax.stop_gradient(other), 0)
+    return jax.lax.stop_gradient(value) + change

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend import core
 
 from epiframe._errors import EpiframeError, InputError
-from epiframe._numerics._programs import Equation, equations, opened
+from epiframe._numerics._programs import Equation, detached, equations, opened
 from epiframe._process import require_computing
 
 _LIBRARY_FOLDERS = (*jax.__path__, os.path.dirname(__file__))
@@ -153,7 +153,7 @@ class Frozen:
         arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         # Copies, because the user may write into an array that a rate has closed over.
-        self.program = core.ClosedJaxpr(program.jaxpr, [np.array(c) for c in program.consts])
+        self.program = detached(program)
         self._tree = jax.tree.structure(shapes)
         _check_indices(program.jaxpr)
 
@@ -188,10 +188,10 @@ class Frozen:
         return self.fingerprint
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self.fingerprint == other.fingerprint
+        return isinstance(other, Frozen) and self._identity == other._identity
 
 
 def _is_known(equation: Equation) -> bool:

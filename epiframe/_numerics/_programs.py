@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from jax.extend import core
 
 Value = TypeVar("Value")
@@ -58,6 +59,24 @@ def opened(item: object) -> tuple[core.Jaxpr, Sequence[Any]] | None:
     if isinstance(item, core.ClosedJaxpr):
         return item.jaxpr, item.consts
     return (item, ()) if isinstance(item, core.Jaxpr) else None
+
+
+def detached(item: Any) -> Any:
+    """A program with copies of its constants, at any depth; anything else as it is."""
+    if type(item) is tuple:
+        parts = tuple(map(detached, item))
+        return item if all(a is b for a, b in zip(parts, item, strict=True)) else parts
+    if not isinstance(item, core.ClosedJaxpr):
+        return item
+    steps = []
+    for equation in item.jaxpr.eqns:
+        new = {k: x for k, old in equation.params.items() if (x := detached(old)) is not old}
+        steps.append(equation.replace(params=equation.params | new) if new else equation)
+    changed = any(a is not b for a, b in zip(steps, item.jaxpr.eqns, strict=True))
+    if not changed and not item.consts:
+        return item
+    jaxpr = item.jaxpr.replace(eqns=steps) if changed else item.jaxpr
+    return core.ClosedJaxpr(jaxpr, [np.array(constant) for constant in item.consts])
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[Equation]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from xarray.indexes import PandasIndex
 
 from epiframe._errors import ComputeError, FailedRuns, warn
 from epiframe._model._batch import Batch
@@ -172,6 +173,6 @@ def _indexed(coords: dict[str, xr.Variable]) -> xr.Coordinates:
             ):
                 return xr.Coordinates(coords)
             index = pd.Index(values, object if values.dtype.kind == "U" else None, name=name)
-            indexes[name] = xr.indexes.PandasIndex(index, name, values.dtype)
+            indexes[name] = PandasIndex(index, name, values.dtype)
             variables |= indexes[name].create_variables({name: variable})
     return xr.Coordinates(variables, indexes)

@@ -126,3 +126,12 @@ assert not {"diffrax", "scipy.linalg", "dask", "epiframe_stability"} & set(sys.m
     assert [float(each.communicate()[0]) for each in both] == [decayed()] * 2
     assert [each.returncode for each in both] == [0, 0]
     assert not written
+
+
+def test_an_array_inside_a_jitted_helper_is_fixed_when_the_model_is_built(folder):
+    weights = np.ones(3)
+    helper = jax.jit(lambda x: (weights * x).mean())
+    flows = [ef.Flow("x", None, lambda t, y, p: helper(y.x))]
+    model = ef.Model("m", ["x"], flows=flows, initial={"x": 1})
+    weights[:] = 2
+    assert ef.simulate(model, [0, 1]).x[-1] == pytest.approx(np.exp(-1))

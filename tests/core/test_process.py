@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_info
 import epiframe as ef
 from epiframe import _progress
 from epiframe._numerics import _compile, _memory
-from epiframe.numerics import cores, filtering, in_threads, require_memory
+from epiframe.numerics import cores, counted, filtering, in_threads, progress, require_memory
 from epiframe_bifurcation._setup import small_algebra
 
 
@@ -231,3 +231,14 @@ def test_the_memory_check_honours_ulimit():
 def test_absurd_sizes_are_refused(call):
     with pytest.raises(ef.InputError, match=r"00,000|would need"):
         call(ef.model("seirs"))
+
+
+def test_a_ctrl_c_that_the_garbage_collector_drops_still_stops_the_call():
+    class Dropping:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), progress("work"):
+        for step in counted(range(2)):
+            Dropping()
+            assert step == 0

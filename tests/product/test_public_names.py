@@ -14,7 +14,7 @@ PUBLIC = {
         sweep warn write_model
     """,
     "epiframe.numerics": """
-        Expression GammaKernel SparseFactors SparseJacobian Steady Switching Triggers
+        Balance Expression GammaKernel SparseFactors SparseJacobian Steady Switching Triggers
         as_function beside
         chain_rates compile_loop cores counted explicit_step factorised filtering in_threads
         map_runs next_step_size progress read_bounds require_few require_memory scatter secants

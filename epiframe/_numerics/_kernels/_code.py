@@ -23,6 +23,9 @@ INDEX, FLOAT, SINGLE, TRUTH = "i64", "double", "float", "i1"
 BYTES = {"double": 8, "float": 4, "i64": 8, "i32": 4, "i16": 2, "i8": 1, "i1": 1}
 # A loop of a known length that runs fewer instructions than this need not look for Ctrl-C.
 _BRIEF = 1_000_000
+# A tight loop loses its vectors if it counts its work, so it does so only when it is long.
+_TIGHT = 50
+_LONG = 100_000_000
 _WIDTH = 4
 
 
@@ -368,7 +371,7 @@ class Code:
         if going.wide:
             new[1:] = [self.select(going, a, b) for a, b in zip(new[1:], carried, strict=True)]
         self.endless |= callable(until)
-        if not known or (repeats * inner.cost > _BRIEF and inner.cost > 50):
+        if not known or repeats * inner.cost > (_BRIEF if inner.cost > _TIGHT else _LONG):
             self._poll(inner)
             repeats = 1
         self._control(f"br label %{head}", inner)

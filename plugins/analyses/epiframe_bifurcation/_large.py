@@ -29,6 +29,7 @@ from ._steady import DIVERGED
 
 LONGEST_STEP = 0.04
 SHORTEST_STEP = 1e-7
+LONGEST_CROSSING = 2e-5
 FIRST_STEPS = (1e-3, 1e-4, 1e-5)
 # The corrector may move a point by this share of the step.
 REACH = 0.5
@@ -263,7 +264,14 @@ class Tracer:
         emptied = (new.u[:-1] == 0).sum() > (here.u[:-1] == 0).sum()
         if not (near and inside) or (turn > 1 and step > 1e-4):
             return None
+        if step > LONGEST_CROSSING and self._orientation(here) != self._orientation(new):
+            return None
         return None if emptied and (self._absent(new.u) & ~here.absent).any() else new
+
+    def _orientation(self, node: Node) -> float:
+        """It changes at a branch point, and in a jump to another branch, but not at a fold."""
+        index = self.states.face(node.absent).index(node.entries, node.u[:-1])
+        return index * np.sign(node.tangent[-1])
 
     def _arrival(self, here: Node, step: float) -> Node | None:
         """A crossing that is known already, if the branch is about to run into one."""

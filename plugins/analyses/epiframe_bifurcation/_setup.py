@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 import epiframe as ef
-from epiframe.numerics import Steady, map_runs, scatter, start_function
+from epiframe.numerics import Balance, Steady, map_runs, scatter, start_function
 from epiframe_stability import SteadyStates
 
 from . import _equations
@@ -295,8 +295,8 @@ class Setup:
 
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
     """Rightmost first. NumPy's checks would take longer than LAPACK does."""
-    if not (matrix.size and np.isfinite(matrix).all()):
-        return np.linalg.eigvals(matrix).astype(complex)
+    if not (0 < len(matrix) <= Balance.FEW_ROWS and np.isfinite(matrix).all()):
+        return np.sort(Balance.eigenvalues(matrix).astype(complex))[::-1]
     real, imaginary, *_, failed = lapack().dgeev(matrix, compute_vl=0, compute_vr=0)
     if failed:
         raise np.linalg.LinAlgError

@@ -115,7 +115,9 @@ def _healthy_part(
     (present, past, source, *lags) = linear(steady, y, theta)
     keep = np.flatnonzero(~infected)
     rates = jnp.abs(steady.rates(y, theta))
-    imported = jnp.any(infected & ~(rates <= _NO_IMPORT * (jnp.abs(present) @ scale)))
+    imported = jnp.any(
+        infected & (rates != 0) & ~(rates <= _NO_IMPORT * (jnp.abs(present) @ scale))
+    )
     return Linear(present[keep][:, keep], past[keep], source[:, keep], *lags), imported
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from epiframe.numerics import Steady, map_runs, secants
+from epiframe.numerics import Balance, Steady, map_runs, secants
 from epiframe_stability._returns import generic_state
 
 # Entries this far from 0, relative to the largest, are more than round-off.
@@ -123,13 +123,13 @@ def next_generation(
     transitions = transitions * units
     finite = np.isfinite(new + transitions).all(axis=(1, 2)) & np.isfinite(y).all(axis=1)
     transitions = np.where(finite[:, None, None], transitions, identity)
-    rates = np.linalg.eigvals(transitions)
+    rates = Balance.eigenvalues(transitions)
     endless = rates.real.min(axis=1) <= _CANCELLED * np.abs(rates).max(axis=1)
     usable = (finite & ~endless)[:, None, None]
     matrix = np.where(usable, new, 0) @ np.linalg.inv(np.where(usable, transitions, identity))
     negative = matrix.min(axis=(1, 2)) < -_ROUND_OFF * np.abs(matrix).max(axis=(1, 2))
     faults = [~finite, undeclared.any(axis=1), endless, negative]
     status = np.select(faults, ["not_finite", "undeclared", "endless", "negative"], "ok")
-    number = np.abs(np.linalg.eigvals(matrix)).max(axis=1)
+    number = np.abs(Balance.eigenvalues(matrix)).max(axis=1)
     number[status != "ok"] = matrix[status != "ok"] = np.nan
     return Generation(number, matrix / units, transitions / units, status, undeclared)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from epiframe.numerics import GammaKernel, Steady
+from epiframe.numerics import Balance, GammaKernel, Steady
 from epiframe_stability._invariants import Slice
 from epiframe_stability._lag_roots import lag_roots
 
@@ -53,7 +53,7 @@ def spectra(
         replaced = part.replaced[rows[0]]
         if not group.means.shape[1]:
             weights = part.weights[rows][:, replaced, : len(replaced)]
-            found.append((rows, np.linalg.eigvals(_on_slice(group.present, replaced, weights))))
+            found.append((rows, Balance.eigenvalues(_on_slice(group.present, replaced, weights))))
             continue
         for k, row in enumerate(rows):
             roots, complete[row] = lag_roots(*group.take(k), modes + replaced.sum())

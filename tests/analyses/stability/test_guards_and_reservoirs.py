@@ -14,6 +14,13 @@ GUARDS = {
     "minimum": lambda I: -jnp.minimum(0, -I),
     "abs": jnp.abs,
     "relu": jax.nn.relu,
+    "relu6": jax.nn.relu6,
+    "max": lambda I: jnp.array([I, 0]).max(),
+    "scatter": lambda I: jnp.zeros(2).at[0].max(I)[0],
+    "clamp": lambda I: jax.lax.clamp(0.0, I, 1.0),
+    "sign": lambda I: I * jnp.sign(I),
+    "sort": lambda I: jnp.sort(jnp.array([I, 0]))[1],
+    "loop": lambda I: jax.lax.fori_loop(0, 2, lambda _, x: jnp.maximum(x, 0), I),
 }
 
 
@@ -104,3 +111,22 @@ def test_the_ends_of_a_continuum_are_part_of_it():
     start = {"S": 0.98, "I": 0.01, "J": 0.01}
     model = ef.Model("neutral", list("SIJ"), rhs=rhs, infected=["I", "J"], initial=start)
     assert ef.analyse("equilibria", model).kind.values.tolist() == ["saddle", "continuum"]
+
+
+def test_models_that_differ_only_in_a_rule_for_derivatives_are_told_apart():
+    for slope in (3, 1):
+        force = jax.custom_jvp(lambda I: I * 1.0)
+        force.defjvp(lambda x, dx, slope=slope: (x[0], slope * dx[0]))
+        found = ef.analyse("r0", sirs(lambda I, p, force=force: force(I)))
+        assert found.reproduction_number == pytest.approx(1.5 * slope)
+
+
+def test_a_rate_without_a_forward_derivative_says_so():
+    force = jax.custom_vjp(lambda I: 2 * I)
+    force.defvjp(lambda I: (2 * I, None), lambda _, slope: (2 * slope,))
+    with pytest.raises(ef.InputError, match="custom_jvp in its place"):
+        ef.analyse("r0", sirs(lambda I, p: force(I)))
+    flows = [ef.Flow(None, "I", lambda t, y, p: jnp.hypot(y.I, y.I) * jnp.linalg.norm(y.I[None]))]
+    model = ef.Model("m", ["I"], flows=[*flows, ef.Flow("I", None, "I")], infected=["I"])
+    with pytest.raises(ef.InputError, match="no finite derivative"):
+        ef.analyse("r0", model.with_initial(I=0.1))

@@ -198,3 +198,51 @@ def test_a_stiff_ring_is_left_to_backward_differences(count):
 
     wanted = solve_ivp(rates, (0, 60), model.start(), "LSODA", ds.time, rtol=1e-12, atol=1e-18).y
     np.testing.assert_allclose(ds.I.T, wanted.reshape(4, count, -1)[2], 1e-7, 1e-12)
+
+
+def line_of_patches(count, down, up):
+    """Its contact matrix is tridiagonal, so the radius is known, and far from normal."""
+    contacts = 0.3 * np.eye(count) + down * np.eye(count, k=-1) + up * np.eye(count, k=1)
+    model = ef.Model(
+        "line",
+        {"I": ef.State(dims="patch", bounds=(0, 1))},
+        {"q": 1.1},
+        flows=[
+            ef.Flow(None, "I", lambda t, y, p: p.q * (1 - y.I) * (contacts @ y.I)),
+            ef.Flow("I", None, "I"),
+        ],
+        infected=["I"],
+        coords={"patch": range(count)},
+        initial={"I": 0.01},
+    )
+    return model, 0.3 + 2 * np.sqrt(down * up) * np.cos(np.pi / (count + 1))
+
+
+@pytest.mark.filterwarnings("ignore:R0 is a repeated")  # The dense elasticities give up.
+@pytest.mark.parametrize("count", [50, 300])
+def test_contact_that_runs_mostly_one_way(count):
+    model, radius = line_of_patches(count, 2, 0.02)
+    found = ef.analyse("r0", model)
+    assert found.reproduction_number == pytest.approx(1.1 * radius, 1e-9)
+    assert count == 50 or found.elasticity.item() == pytest.approx(1, 1e-6)
+    rest = ef.analyse("equilibria", model)
+    assert rest.eigenvalue_real[0, 0] == pytest.approx(1.1 * radius - 1, 1e-8)
+
+
+def test_a_one_way_chain_has_the_r0_of_one_patch():
+    with pytest.warns(ef.EpiframeWarning, match="repeated eigenvalue"):
+        found = ef.analyse("r0", line_of_patches(200, 2, 0)[0])
+    assert found.reproduction_number == pytest.approx(0.33, 1e-12)
+
+
+def test_the_state_without_infection_is_found_though_none_is_declared():
+    def rates(t, y, p):
+        spread = {n: 1e3 * (jnp.roll(y[n], 1) + jnp.roll(y[n], -1) - 2 * y[n]) for n in "SI"}
+        new = 150 * y.S * y.I**2
+        return {"S": 0.1 * (1 - y.S - y.I) - new + spread["S"], "I": new - y.I + spread["I"]}
+
+    states = dict.fromkeys("SI", ef.State(dims="patch"))
+    start = {"S": 0.9, "I": 0.1}
+    model = ef.Model("m", states, rhs=rates, coords={"patch": range(70)}, initial=start)
+    with pytest.warns(ef.EpiframeWarning, match="there may be more"):
+        assert (ef.analyse("equilibria", model).I == 0).all("patch").sum() == 1

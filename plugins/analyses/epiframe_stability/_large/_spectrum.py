@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiframe.numerics import SparseFactors, tell
+from epiframe.numerics import Balance, SparseFactors, tell
 
 # Perron's root is bracketed to this share, and then polished.
 _BRACKET = 1e-9
@@ -19,6 +19,7 @@ _MOST_TRIALS = 200
 # Vectors from two starts that differ by more than this belong to a repeated root.
 _SAME_VECTOR = 1e-6
 _FEW_ROWS = 120
+_MOST_LOG = 600  # of a float that leaves room for its products
 _BETWEEN_SHIFTS = 6.0
 _MOST_SHIFTS = 18
 _KRYLOV = 30
@@ -51,8 +52,19 @@ class Perron(NamedTuple):
 def perron(new: Any, transitions: Any, guess: float | None = None) -> Perron:
     """The spectral radius of `new` times the inverse of `transitions`, a regular M-matrix.
 
-    A number is above it exactly if (number·transitions - new) x = 1 has a positive solution.
+    Its vectors are those of the one block of states that has it, which give its derivatives.
     """
+    balance = Balance(new + abs(transitions))
+    root, left, right, simple = _perron(balance(new), balance(transitions), guess)
+    own = balance.blocks == balance.blocks[np.argmax(left * right)]
+    logs = np.where(own, balance.logs - balance.logs[own].mean(), 0)
+    scales = np.exp(logs.clip(-_MOST_LOG, _MOST_LOG))
+    simple = simple and np.abs(logs).max() < _MOST_LOG
+    return Perron(root, own * left * scales, own * right / scales, bool(simple))
+
+
+def _perron(new: Any, transitions: Any, guess: float | None = None) -> Perron:
+    """A number is above the root just if (number·transitions - new) x = 1 has x > 0."""
     ones = np.ones(new.shape[0])
     if len(ones) <= _FEW_ROWS:
         new, transitions = new.toarray(), transitions.toarray()
@@ -124,6 +136,7 @@ def joined(parts: list[Spectrum]) -> Spectrum:
 
 def spectrum(matrix: Any, most_dense: int, modes: int) -> Spectrum:
     """Of a sparse matrix; for a block of more than `most_dense` rows, up to `modes` values."""
+    matrix = Balance(matrix)(matrix).tocsr()
     return joined([x for own in blocks(matrix) for x in _of_blocks(matrix, own, most_dense, modes)])
 
 
@@ -139,7 +152,7 @@ def _rightmost(matrix: Any, modes: int) -> Spectrum:
         return _ritz(SparseFactors(matrix - shift * identity), matrix.shape[0], shift)
 
     if (matrix - sparse.diags_array(matrix.diagonal())).min() >= 0:
-        root = perron(matrix + 2 * reach * identity, identity).root - 2 * reach
+        root = _perron(matrix + 2 * reach * identity, identity).root - 2 * reach
         if modes == 1:
             return Spectrum(np.array([root], complex), False)
         candidates = [(complex(root), _BRACKET**0.5 * reach)]

@@ -187,6 +187,17 @@ class States:
         inside = [y for y in roots if ((y >= self.limits[0]) & (y <= self.limits[1])).all()]
         return Found(inside, crowded or not whole)
 
+    @cached_property
+    def _rare(self) -> np.ndarray:
+        """The infected; without any, the states that the start's largest array cannot feed."""
+        if self.infected.any():
+            return self.infected
+        layout = self.steady.system.states
+        places = [layout.index(field.name).ravel() for field in layout]
+        largest = max(places, key=lambda own: np.abs(self._y0 / self.scale)[own].sum())
+        rare = self.absent(np.isin(np.arange(self.size), largest) * 1.0, self.theta)
+        return rare & (not rare[self.totals.pivots].any())
+
     def _index(self, y: np.ndarray, theta: np.ndarray) -> float:
         absent = self.absent(y, theta)
         entries = self.jacobian(y, theta)[1]
@@ -198,7 +209,7 @@ class States:
         self, roots: list[np.ndarray], theta: np.ndarray, scattered: int, random: Any
     ) -> bool:
         """Add to `roots`, from face to face. Gives whether one has several, or some were left."""
-        waiting = [self.absent(np.where(self.infected, 0, 1.0), theta), np.zeros(self.size, bool)]
+        waiting = [self.absent(np.where(self._rare, 0, 1.0), theta), np.zeros(self.size, bool)]
         seen: set[bytes] = set()
         while waiting and len(roots) < _MOST_ROOTS and len(seen) < _MOST_ROOTS:
             if (absent := waiting.pop(0)).tobytes() in seen:
@@ -217,7 +228,7 @@ class States:
         self, absent: np.ndarray, roots: list[np.ndarray], theta: Any, scattered: int, random: Any
     ) -> list[np.ndarray]:
         face = self.face(absent)
-        sick = self.infected & ~face.pinned
+        sick = self._rare & ~face.pinned
         y0 = np.where(absent, 0, self.start(theta))
         # The population may come to rest at quite another size than it starts with.
         grown = max([1.0, *((np.abs(y) / self.scale)[~self.counters].max() for y in roots)])
