@@ -1,5 +1,6 @@
 """The numerical tools that solvers and analyses share. The built-in plugins use no others."""
 
+from epiframe._errors import recording
 from epiframe._model._formula import as_function
 from epiframe._model._model import start_function
 from epiframe._model._steady import Steady
@@ -46,6 +47,7 @@ __all__ = [
     "next_step_size",
     "progress",
     "read_bounds",
+    "recording",
     "require_few",
     "require_memory",
     "scatter",

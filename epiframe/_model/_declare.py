@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from epiframe._errors import InputError
+from epiframe._model._series import by_time
 
 Bounds = tuple[float | None, float | None]
 Rate = Callable[[Any, Any, Any], Any]
@@ -143,22 +144,25 @@ class Schedule:
     """A parameter's values by time or date: steps, or straight lines if `linear`.
 
     The first value holds before the first key, and the last after the last. A key or a value may
-    be the name of another parameter.
+    be the name of another parameter. A pandas Series or DataFrame, or a DataArray along `time`,
+    serves for the mapping; a run that goes far past its end then warns.
     """
 
     values: Mapping[Any, Any]
     linear: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.values, Mapping) or not self.values:
+        values = by_time(self.values)
+        if not isinstance(values, Mapping) or not values:
             raise InputError(
-                "A Schedule takes a mapping from time to value, such as {0: 0.5, 20: 0.15}; "
-                f"got {self.values!r}."
+                "A Schedule takes a mapping from time to value, such as {0: 0.5, 20: 0.15}, or a "
+                f"series along time; got {self.values!r:.80}."
             )
-        object.__setattr__(self, "values", MappingProxyType(dict(self.values)))
+        object.__setattr__(self, "_ends", values is not self.values)
+        object.__setattr__(self, "values", MappingProxyType(dict(values)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Schedule, (dict(self.values), self.linear)
+        return Schedule, (dict(self.values), self.linear), {"_ends": vars(self)["_ends"]}
 
     def __repr__(self) -> str:
         return f"Schedule({dict(self.values)}{', linear=True' if self.linear else ''})"

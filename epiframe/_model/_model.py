@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from epiframe._errors import InputError, warn
-from epiframe._model._declare import Delay, Event, Flow, Output, Rate, State
+from epiframe._model._declare import Delay, Event, Flow, Output, Rate, Schedule, State
 from epiframe._model._definition import Definition, varies
 from epiframe._model._describe import Description
 from epiframe._model._formula import ByName, Formula, as_function
 from epiframe._model._layout import MOST_ELEMENTS
+from epiframe._model._series import is_series
 from epiframe._model._system import System
+from epiframe._model._time import read_times
 from epiframe._model._tracing import Frozen, Namespace, call, fit_shape
 from epiframe._model._typeset import typeset
 from epiframe._model._varying import Rules
@@ -51,6 +53,8 @@ class Model:
         events: The `Event`s, in the order in which those at one time fire.
         time_unit: The unit of `t`, through which dates convert.
         description: Carried into results.
+        initial_time: The time or date of the start, if it has one, as that of a fitted model has.
+            A simulation of later times then runs from it. `with_initial` drops it.
     """
 
     _offered_as = "model"
@@ -65,6 +69,7 @@ class Model:
     _rules: Rules
     _initial: Any
     _start: np.ndarray
+    _initial_time: Any
 
     @computing()
     def __init__(
@@ -85,6 +90,7 @@ class Model:
         events: Sequence[Event] = (),
         time_unit: str = "day",
         description: str = "",
+        initial_time: Any = None,
     ) -> None:
         for what, given in dict(locals()).items():
             require_few(what, given, MOST_ELEMENTS)
@@ -99,6 +105,7 @@ class Model:
             _definition=definition,
             _rules=Rules(definition, {}),
             _initial=initial if callable(initial) else _start(initial),
+            _initial_time=None if initial_time is None else _one_time(initial_time),
         )
         self._set_params({name: param.value for name, param in definition.params.items()})
         for name, rule in self._rules.given.items():
@@ -137,7 +144,7 @@ class Model:
             if linked
             else self._copy()
         )
-        vars(other).update(_initial=_start(values | linked))
+        vars(other).update(_initial=_start(values | linked), _initial_time=None)
         other._set_start()
         dropped = self._start != 0
         for name in values:
@@ -180,9 +187,9 @@ class Model:
         """Keywords to derive other models from: this one is
         `Model(**model.arguments).with_params(**model.varying)`.
         """
-        return self._definition.arguments(self.theta, self._rules.derived) | {
-            "initial": copy.copy(self._initial)
-        }
+        found = self._definition.arguments(self.theta, self._rules.derived)
+        clock = {} if self._initial_time is None else {"initial_time": self._initial_time}
+        return found | {"initial": copy.copy(self._initial)} | clock
 
     def start(self, theta: Any = None) -> Any:
         """The start as a flat vector, at the model's parameters or at `theta`.
@@ -231,6 +238,12 @@ class Model:
         rules = self._rules
         theta = self.theta[: layout.size].copy()
         given = rules.given | rules.derived
+        values = {
+            name: Schedule(value)
+            if "time" not in layout[name].dims and is_series(value, not layout[name].shape)
+            else value
+            for name, value in values.items()
+        }
         # Whole arrays first, so that an element given beside its array wins.
         for name in sorted(values, key=lambda name: -layout.index(name).ndim):
             for ruled in list(given):
@@ -359,6 +372,12 @@ def _start(initial: Any) -> Any:
     if any(callable(as_function(value)) for value in initial.values()):
         return ByName(initial)
     return copy.deepcopy(dict(initial))
+
+
+def _one_time(time: Any) -> Any:
+    if (found := read_times(time, "argument `initial_time`")).ndim:
+        raise InputError(f"`initial_time` must be one time or date, but is {time!r:.80}.")
+    return found[()]
 
 
 def _plain(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:

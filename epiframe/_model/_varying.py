@@ -22,6 +22,8 @@ from epiframe._model._moments import Moments
 from epiframe._model._time import is_dated
 from epiframe._model._tracing import Namespace, call, fit_shape
 
+_FAR_PAST = 2.5  # of a series' longest interval
+
 
 class _Table(NamedTuple):
     """A schedule. Its values follow its keys in the vector, but for those that have `names`."""
@@ -178,6 +180,18 @@ class Rules:
                     "used from the start. Add a key at the start to choose another."
                 )
         return theta
+
+    def check_ends(self, theta: np.ndarray, end: float) -> None:
+        """Warn of a run that goes far past the end of a schedule that was made of a series."""
+        for name, knots in zip(self._tables, self.knots(theta), strict=True):
+            if vars(self.given[name])["_ends"] and len(knots) > 1:
+                beyond = (end - knots.max()) / np.diff(knots).max()
+                if beyond > _FAR_PAST:
+                    warn(
+                        f"The run goes {beyond:.3g} intervals past the end of the series for "
+                        f"{name!r}, whose last value is held. Extend the series, or confirm that "
+                        "with Schedule(dict(schedule.values))."
+                    )
 
     def knots(self, theta: Any) -> list[Any]:
         """The times of each schedule."""

@@ -61,6 +61,7 @@ class Batch(_batch.Batch):
         span = times[-1] - times[0]
         longest = np.clip(np.diff(times).max(), span / _MOST_FORCED_STEPS, span / _FEWEST_STEPS)
         theta = model._rules.anchor(self.theta, times[0], origin, model.time_unit)
+        model._rules.check_ends(theta[0], times[-1])
         steps = int(_number("max_steps", max_steps, _tolerances.MAX_STEPS, 1, 1e15))
         if system.events:
             theta = np.c_[theta[:, :-1], np.full(len(theta), float(resumed))]

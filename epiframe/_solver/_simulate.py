@@ -53,7 +53,8 @@ def simulate(
 
     Args:
         model: The model.
-        time: The output times, as numbers or dates. The first is the start.
+        time: The output times, as numbers or dates. The first is the start, unless the model has
+            an earlier `initial_time`.
         initial: The whole start, in place of the model's: a mapping, whose missing states are 0,
             or a row of a result.
         history: The past of a delay model: a mapping from state to a number or a function of `t`,
@@ -73,6 +74,9 @@ def simulate(
     """
     with recording() as warnings, progress("simulate"):
         times = read_output_times(time)
+        asked = len(times)
+        if initial is None and not isinstance(history, xr.Dataset):
+            times = _from_own_start(model, times)
         past = None
         if history is not None:
             past = History(model, history, times[0], initial, read_rtol(rtol))
@@ -119,10 +123,25 @@ def simulate(
         _add_stages(result, dims, chains, paths.stages)
         _add_events(result, model, paths.event_times, origin)
         ds = result.finish(paths.status, paths.reason)
+        ds = ds.isel({dims[0]: slice(1, None)}) if asked < len(times) else ds
     ds.attrs |= remember(system, paths.memory, problem.times[-1], paths.y[0, -1, :size], origin)
     options = {"solver": ", ".join(paths.solvers), "rtol": problem.rtol, "atol": atol}
     options |= {} if history is None else {"history": history}
     return stamp(ds, batch.model, "simulate", options, warnings)
+
+
+def _from_own_start(model: Model, times: np.ndarray) -> np.ndarray:
+    """The output times, after that of the model's start if it has one and they are later."""
+    start = model._initial_time
+    if start is None or (is_dated(times) and not is_dated(start)):
+        return times
+    start = start if is_dated(times) == is_dated(start) else 0.0
+    if times[0] < start:
+        warn(
+            f"The model's start is that of {start}, but this run takes it for that of "
+            f"{times[0]}, so all comes earlier. Begin `time` there or later."
+        )
+    return np.append(start, times) if start < times[0] else times
 
 
 def _with_all_events(problem: Problem, solver: str | Solver | None, relax: bool) -> Paths:

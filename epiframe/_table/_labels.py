@@ -1,7 +1,7 @@
 """The columns that tell series apart: their labels, and the rows that `where` keeps."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,16 +26,21 @@ def _texts(column: Column) -> list[str]:
     return list(map(as_text, column.cells(column.distinct.first)))
 
 
-def read_key(column: Column, moments: Groups | None) -> Key:
-    """Labels that differ only in case are one, unless they share one of the `moments`."""
+def folded(label: str) -> str:
+    return label.casefold().removesuffix(".")
+
+
+def read_key(column: Column, moments: Callable[[], Groups | None]) -> Key:
+    """Labels that differ only in case or a full stop are one, unless they share a moment."""
     groups = column.distinct
     texts = _texts(column)
-    folded = Groups.of(np.array([text.casefold() for text in texts], object))
-    if len(folded.first) < len(texts):
-        merged = Groups.of(folded.code[groups.code])
-        if not moments or len(merged.crossed(moments).first) == len(groups.crossed(moments).first):
+    alike = Groups.of(np.array(list(map(folded, texts)), object))
+    if len(alike.first) < len(texts):
+        merged = Groups.of(alike.code[groups.code])
+        found = moments()
+        if not found or len(merged.crossed(found).first) == len(groups.crossed(found).first):
             groups = merged
-            texts = [texts[index] for index in folded.first]
+            texts = [texts[index] for index in alike.first]
     whole = all(map(_WHOLE.fullmatch, texts))
     return Key(column.header, np.array(texts, str).astype(np.int64 if whole else str), groups)
 
@@ -71,4 +76,4 @@ def rows_with(column: Column, wanted: Iterable[Any], cased: bool) -> Mask:
 
 def _meaning(text: str, cased: bool) -> object:
     value = number(text, ".") if len(text) < 16 else None
-    return (text if cased else text.casefold()) if value is None else value
+    return (text if cased else folded(text)) if value is None else value

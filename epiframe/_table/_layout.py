@@ -135,7 +135,14 @@ def _holds_units(row: Row, names: Row) -> bool:
     if _has_value(row) or len(_filled(row)) > len(names.cells):
         return False
     # Below dates, it may be a series with nothing but gaps and marks.
-    return all(_UNIT.fullmatch(as_text(row.cell(i))) for i in _dated(names)[:2])
+    cells = [row.cell(index) for index in _dated(names)]
+    if not any(kind(cell) == "text" for cell in row.cells):
+        return True
+    return (
+        len(cells) < 2
+        or any(kind(cell) == "text" and not is_mark(cell) for cell in cells)
+        or any(_UNIT.fullmatch(as_text(cell)) for cell in cells)
+    )
 
 
 def unnamed(index: int) -> str:

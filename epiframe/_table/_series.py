@@ -14,7 +14,7 @@ from epiframe._numerics._memory import require_memory
 from epiframe._table import _repeats, _wide
 from epiframe._table._cells import as_text, main_kind
 from epiframe._table._dates import DateOptions
-from epiframe._table._labels import Key, read_key, require_filled_down, rows_with
+from epiframe._table._labels import Key, folded, read_key, require_filled_down, rows_with
 from epiframe._table._layout import Table, timed_rows
 from epiframe._table._numbers import holds_numbers
 from epiframe._table._sheet import Column, Groups, Mask
@@ -81,7 +81,7 @@ class _Reader(NamedTuple):
             read_times(stamps, dates, self.numbers).values, return_inverse=True
         )
         moments = Groups.of(place)
-        keys = [read_key(table.written(index), moments) for index in self.by]
+        keys = [self._key(table, index, moments) for index in self.by]
         moments = moments.crossed(*(key.groups for key in keys))
         several = [index for index, values in self.where.items() if len(values) > 1]
         others = [table.written(index) for index in (*several, *spare)]
@@ -103,13 +103,13 @@ class _Reader(NamedTuple):
                 "its times run across the header, so its one variable is 'value'. Leave out "
                 "columns=, and choose rows with where=."
             )
-        table = self._chosen(_wide.series_rows(self.table, across), None)
+        table = self._chosen(_wide.series_rows(self.table, across, self.by), None)
         times = read_times(stamps, self.dates, self.numbers).values
         if len((moments := Groups.of(times)).first) < len(times):
             again = int(np.flatnonzero(moments.code != np.arange(len(times)))[0])
             raise InputError(f"{stamps.at(again)} is repeated in the header. Remove one.")
         series = Groups.of(np.zeros(len(table.body), int))
-        keys = [read_key(table.written(index), series) for index in self.by]
+        keys = [self._key(table, index, series) for index in self.by]
         series = series.crossed(*(key.groups for key in keys))
         others = [table.written(index) for index in table.headers if index not in across]
         if len(series.first) < len(series.code) and self.request.repeated is None:
@@ -146,7 +146,7 @@ class _Reader(NamedTuple):
         table = table.take(~undated)
         stamps = joined([table.column(index) for index in clock], dates.weeks)
         times, place = _repeats.every_period(read_times(stamps, dates, self.numbers))
-        keys = [read_key(table.written(index), None) for index in self.by]
+        keys = [self._key(table, index, None) for index in self.by]
         moments = Groups.of(place).crossed(*(key.groups for key in keys))
         places = [codes[moments.first] for codes in (place, *(key.groups.code for key in keys))]
         values = {"cases": (np.bincount(moments.code).astype(float), {"long_name": "cases"})}
@@ -175,12 +175,16 @@ class _Reader(NamedTuple):
             raise InputError(f"column {table.headers[clock[-1]]!r} holds no times. Give time=.")
         return table, clock, dates
 
+    def _key(self, table: Table, index: int, times: Groups | None) -> Key:
+        others = (table.written(i).distinct for i in {*self.where, *self.by} - {index})
+        return read_key(table.written(index), lambda: times and times.crossed(*others))
+
     def _kept(self, table: Table, stamps: Column | None) -> Mask:
         kept = np.ones(len(table.body), bool)
         for index, values in self.where.items():
             column = table.written(index)
-            key = read_key(column, stamps.distinct if stamps else None)
-            cased = len({str(label).casefold() for label in key.labels}) < len(key.labels)
+            key = self._key(table, index, stamps.distinct if stamps else None)
+            cased = len({folded(str(label)) for label in key.labels}) < len(key.labels)
             kept &= rows_with(column, values, cased)
         return kept
 

@@ -106,7 +106,7 @@ class Column:
     def take(self, wanted: Mask) -> "Column":
         if wanted.all():
             return self
-        return replace(self, texts=self.texts.filter(wanted), rows=self.rows[wanted])
+        return replace(self, texts=self.texts.filter(pa.array(wanted)), rows=self.rows[wanted])
 
     @cached_property
     def distinct(self) -> Groups:

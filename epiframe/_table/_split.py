@@ -53,7 +53,7 @@ def _yield(sample: str, separator: str) -> int:
     """How much of a text turns into numbers and dates when it is split at a separator."""
     digits: Counter[int] = Counter()
     for row in (row for row in _rows(sample, separator) if len(row) > 1):
-        if not FIGURES_DATE.fullmatch(" ".join(row)):  # A date with its time is one cell.
+        if not FIGURES_DATE.fullmatch(" ".join(row)) or separator != " ":  # a date and its hour
             digits[len(row)] += sum(map(str.isdigit, "".join(filter(is_value, map(tidy, row)))))
     # Spaces also split a title, whose numbers must not tip the choice.
     return max(digits.values(), default=0) if separator == " " else digits.total()

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from epiframe._errors import InputError, warn
-from epiframe._table._cells import Cell, as_text, main_kind
+from epiframe._table._cells import as_text, main_kind
 from epiframe._table._dates import (
     DateOptions,
     Times,
@@ -103,6 +103,7 @@ class Candidates:
             index
             for index in (self.named if not dated else ())
             if len(_words(headers[index])) == 1
+            or _holds_serials(self.column(index))
             or _evenly_spaced(steps(index))
             or _rising(steps(index))
         ]
@@ -192,8 +193,11 @@ def joined(parts: list[Column], weeks: str | None) -> Column:
     return replace(parts[0], header="-".join(part.header for part in parts), texts=texts)
 
 
-def _is_serial(cell: Cell) -> bool:
-    return bool(re.fullmatch(r"\d{5}([.,]\d*)?", as_text(cell)))
+def _holds_serials(column: Column) -> bool:
+    if meaning(column.header) != "date":
+        return False
+    serial = column.where(lambda cell: re.fullmatch(r"\d{5}([.,]\d*)?", as_text(cell)))
+    return bool((serial | column.of_kind("gap")).all())
 
 
 def read_times(
@@ -208,8 +212,7 @@ def read_times(
     if options.weeks and options.year is None and column.matches(r"\d\d?").all():
         raise InputError(f"{column.at(0)} is a week without its year. Give year=.")
     dated = options.date_format or options.weeks or column.main_kind != "number"
-    serial = meaning(column.header) == "date" and column.where(_is_serial).all()
-    if (dated and not (serial and options.weeks)) or is_compact(column):
+    if (dated and not (options.weeks and _holds_serials(column))) or is_compact(column):
         if options.weeks and options.year and column.matches(r"\d\d?").all():
             _require_steady_count(replace(column, header="week"), numbers(column))
         return read_dates(column, options)

@@ -49,12 +49,13 @@ def times_across(table: Table, weeks: str | None) -> tuple[list[int], Column] | 
     return across, Column(title, stamps, np.full(len(across), table.top), numbers)
 
 
-def series_rows(table: Table, across: list[int]) -> Table:
+def series_rows(table: Table, across: list[int], by: list[int]) -> Table:
     """The table without its notes."""
     wanted = replace(table.body, columns=[table.body.columns[i] for i in across]).filled()
     notes = np.flatnonzero(table.notes())
     for place, row in zip(notes, table.rows(notes), strict=True):
-        if is_remark(row) and not _is_series(row.cells, across):
+        labelled = all(row.cell(index) != "" for index in by)
+        if is_remark(row) and not (labelled and _is_series(row.cells, across)):
             wanted[place] = False
     return table.take(wanted)
 

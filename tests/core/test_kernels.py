@@ -28,6 +28,17 @@ def elementwise(x, k):
     )
 
 
+def chance(x, k):
+    key = jax.random.wrap_key_data(jnp.array([7, k], np.uint32))
+    keys = jax.random.split(jax.random.fold_in(key, k), 3)
+    small = jnp.tanh(x) * 10.0 ** -np.arange(len(x)).clip(0, 20)
+    return (
+        [jax.random.normal(keys[0], x.shape), jax.random.bernoulli(keys[k % 3], 0.4, x.shape)],
+        [jax.random.key_data(keys), jax.random.bits(key, (3,), np.uint32), jnp.bitwise_count(k)],
+        [lax.digamma(9 * x), lax.erf_inv(small) / small, lax.erf_inv(jnp.tanh(2 * x)), k << 40 * k],
+    )
+
+
 def moves(x, k):
     table = x[:, None] * x[:3] + k
     return (
@@ -96,7 +107,7 @@ def kernels_of(function):
 
 
 @pytest.mark.parametrize("size", [4, 37])
-@pytest.mark.parametrize("function", [elementwise, moves, reductions, loops, solves])
+@pytest.mark.parametrize("function", [elementwise, chance, moves, reductions, loops, solves])
 def test_a_kernel_gives_what_xla_gives(function, size):
     runs = np.random.default_rng(0).normal(size=(259, size)), np.arange(259) % 6 - 1
     found = map_runs(function, [], [], runs)

@@ -213,3 +213,12 @@ def test_every_cell_of_a_long_file_is_checked(read, cell):
     rows[12_345] = f"12344,{cell},late"
     with pytest.raises(ef.InputError, match="row 12347"):
         read("\n".join(rows))
+
+
+def test_slips_in_labels_a_total_and_serial_dates(read):
+    typed = read("day,a,b,n\n1,X,p,1\n1,x.,q,2\n2,x,P,3\n2,X,q,4", by=["a", "b"])
+    assert typed.n.values.tolist() == [[[1, 2]], [[3, 4]]]
+    wide = read("part,land,1/22/20,1/23/20\n,A,1,2\n,B,3,4\nTotal,,4,6", by="land")
+    assert wide.land.values.tolist() == ["A", "B"]
+    cases = read("id,date of onset\n1,43854\n2,43852\n3,43852", repeated="count")
+    assert days(cases) == list(map(str, DAYS[:3]))

@@ -17,14 +17,15 @@ PUBLIC = {
         Balance Expression GammaKernel SparseFactors SparseJacobian Steady Switching Triggers
         as_function beside
         chain_rates compile_loop cores counted explicit_step factorised filtering in_threads
-        map_runs next_step_size progress read_bounds require_few require_memory scatter secants
+        map_runs next_step_size progress read_bounds recording
+        require_few require_memory scatter secants
         solve_linear start_function tell term_sizes unroll whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",
     "epiframe_bifurcation": "bifurcation_curve continuation cycles",
     "epiframe_delay": "linear_chain",
-    "epiframe_inference": "fit fitted sensitivity",
+    "epiframe_inference": "fit fitted forecast posterior sensitivity",
     "epiframe_outbreak": "outbreak",
     "epiframe_stability": """
         PeriodMap SparseStates SteadyStates basins equilibria formulas linearise lyapunov

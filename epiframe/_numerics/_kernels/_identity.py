@@ -18,7 +18,7 @@ import numpy as np
 from epiframe._process import IMPORTED_AT
 
 # Those whose code or tables go into a kernel.
-_LIBRARIES = ("jax", "jaxlib", "diffrax", "numpy", "scipy", "llvmlite")
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "numpy", "scipy", "llvmlite", "blackjax")
 
 
 class _Unnamed(Exception):

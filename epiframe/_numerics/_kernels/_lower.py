@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from epiframe._numerics._kernels import _algebra  # noqa: F401  (It adds its rules.)
@@ -12,6 +14,7 @@ from epiframe._numerics._kernels._arrays import SMALL, Array, Arrays
 from epiframe._numerics._kernels._code import KNOWN, Unsupported, Value
 from epiframe._numerics._kernels._operations import RULES, elementwise, picked
 from epiframe._numerics._kernels._scalars import Scalars, kind_of
+from epiframe._numerics._kernels._spelt_out import SPELT_OUT, held_as
 from epiframe._numerics._programs import Equation, called, opened, scan_counts
 
 
@@ -60,11 +63,14 @@ def _holding(arrays: Arrays, held: Any) -> Iterator[None]:
 
 def _apply(arrays: Arrays, equation: Equation, x: list[Array]) -> list[Array]:
     name = equation.primitive.name
-    outs: list[Any] = [variable.aval for variable in equation.outvars]
+    outs: list[Any] = [held_as(variable.aval) for variable in equation.outvars]
     if name in _CONTROL:
         return _CONTROL[name](arrays, outs, equation.params, x)
     if (program := called(equation)) is not None:
         return lower(arrays, program, x)
+    if name in SPELT_OUT:
+        forms = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in x]
+        return lower(arrays, jax.make_jaxpr(partial(SPELT_OUT[name], **equation.params))(*forms), x)
     if all(0 in out.shape for out in outs):
         return [Array(out.shape, out.dtype, []) for out in outs]
     if name in RULES:

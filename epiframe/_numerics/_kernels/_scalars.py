@@ -211,6 +211,28 @@ class Scalars:
         most = self.number(int(self.kind[1:]) - 1)
         return self.code.infix("ashr", x, self.code.intrinsic("umin", by, most))
 
+    def _shift_left_rule(self, _: Any, x: Value, by: Value) -> Value:
+        return self._shifted("shl", x, by)
+
+    def _shift_right_logical_rule(self, _: Any, x: Value, by: Value) -> Value:
+        return self._shifted("lshr", x, by)
+
+    def _shifted(self, how: str, x: Value, by: Value) -> Value:
+        bits = int(self.kind[1:])
+        found = self.code.infix(how, x, by)
+        if by.number is not None:
+            return found if 0 <= by.number < bits else self.number(0)
+        within = self.code.infix("icmp ult", by, self.number(bits))
+        return self.code.select(within, found, self.number(0))
+
+    def _population_count_rule(self, _: Any, x: Value) -> Value:
+        return self.code.intrinsic("ctpop", x)
+
+    def _bitcast_convert_type_rule(self, options: Any, x: Value) -> Value:
+        if (dtype := np.dtype(options["new_dtype"])).itemsize != self.dtype.itemsize:
+            raise Unsupported("a cast to another size")
+        return self.code.cast("bitcast", x, kind_of(dtype))
+
     def _lt_to_rule(self, _: Any, a: Value, b: Value) -> Value:
         return self.code.infix("icmp slt", self._ranked(a), self._ranked(b))
 
