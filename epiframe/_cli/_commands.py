@@ -109,8 +109,10 @@ def _report(ds: xr.Dataset, path: Path) -> str:
     save(ds, path)
     lines = [f"{name} = {array.values}" for name, array in ds.data_vars.items() if not array.ndim]
     for dim in ds.sizes:
-        if names := [name for name, array in ds.data_vars.items() if array.dims == (dim,)]:
-            frame = ds[names].reset_coords(drop=True).to_dataframe()
+        along = [name for name in ds.variables if ds[name].dims == (dim,) and name != dim]
+        figures = [name for name in along if ds[name].dtype.kind == "f"]
+        if names := [name for name in along if name in ds.data_vars] or figures:
+            frame = ds.reset_coords()[names].to_dataframe()
             lines += ["", frame.to_string(max_rows=_MOST_ROWS, min_rows=10, max_cols=12)]
     sizes = ", ".join(f"{dim}: {size}" for dim, size in ds.sizes.items())
     return "\n".join([*lines, "", f"Saved {path}" + f" ({sizes})" * bool(sizes)]).lstrip()

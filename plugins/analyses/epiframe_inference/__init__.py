@@ -5,15 +5,14 @@ from collections.abc import Callable
 import xarray as xr
 
 import epiframe as ef
-from epiframe_inference._fit import fit, fitted
+from epiframe_inference._evidence._apply import fitted
+from epiframe_inference._fit import fit
+from epiframe_inference._posterior import forecast, posterior
 from epiframe_inference._sensitivity import sensitivity
 
-__all__ = ["fit", "fitted", "sensitivity"]
+__all__ = ["fit", "fitted", "forecast", "posterior", "sensitivity"]
 
 
 @ef.hookimpl
 def epiframe_analyses() -> dict[str, Callable[..., xr.Dataset]]:
-    return {
-        "fit": fit,
-        "sensitivity": sensitivity,
-    }
+    return {"fit": fit, "posterior": posterior, "forecast": forecast, "sensitivity": sensitivity}

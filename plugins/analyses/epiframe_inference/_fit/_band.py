@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epiframe_inference._evidence._evidence import Evidence
+from epiframe_inference._evidence._likelihood import Point
+from epiframe_inference._evidence._noise import LEAST_MEAN, Array
 from epiframe_inference._fit._estimate import normal_quantile
-from epiframe_inference._fit._likelihood import Likelihood, Point
-from epiframe_inference._fit._noise import LEAST_MEAN, Array
 
 _BOX_INFORMATION = 12.0  # of an even spread over the box: the bounds limit what the data do not
 
@@ -27,9 +28,9 @@ class Bands(NamedTuple):
     predicted_upper: Array
 
 
-def bands(likelihood: Likelihood, best: Point, level: float | None) -> Bands:
+def bands(evidence: Evidence, best: Point, level: float | None) -> Bands:
     """The fitted series and their bands, which are NaN without a `level`."""
-    means, derivatives = likelihood.means(best.place)
+    means, derivatives = evidence.likelihood.means(best.place)
     if level is None:
         return Bands(means, *np.full((4, *means.shape), np.nan))
     values, vectors = np.linalg.eigh(best.information)
@@ -37,11 +38,14 @@ def bands(likelihood: Likelihood, best: Point, level: float | None) -> Bands:
     reach = normal_quantile(level) * np.linalg.norm(deviations, axis=-1)
     positive = ~(means < -LEAST_MEAN).any(axis=1, keepdims=True)
     lower = np.where(positive, np.maximum(means - reach, np.minimum(means, 0)), means - reach)
-    tails = np.array([[1 - level], [1 + level]]) / 2
+    tails = np.reshape([1 - level, 1 + level], (2, 1, 1)) / 2
     predicted = np.empty((2, *means.shape))
-    for index, (series, spread) in enumerate(zip(likelihood.series, best.spreads, strict=True)):
-        mean = np.maximum(means[index], LEAST_MEAN) if series.noise.counts else means[index]
-        scatter = series.noise.quantiles(tails, mean, spread) - mean
-        ends = mean + [[-1], [1]] * np.hypot(scatter, reach[index])
-        predicted[:, index] = np.maximum(ends, 0) if series.noise.counts else ends
+    for series, spread in zip(evidence.compared.series, best.spreads, strict=True):
+        own = series.own
+        mean = np.maximum(means[own], LEAST_MEAN) if series.noise.counts else means[own]
+        family, *arguments = series.noise.scatter(mean, spread, evidence.compared.spans[own])
+        ends = mean + np.sign(tails - 0.5) * np.hypot(
+            family.ppf(tails, *arguments) - mean, reach[own]
+        )
+        predicted[:, own] = np.maximum(ends, 0) if series.noise.counts else ends
     return Bands(means, lower, means + reach, *predicted)

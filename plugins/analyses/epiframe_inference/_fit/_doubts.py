@@ -1,15 +1,13 @@
 """What may be wrong with a fit: a flag for each unknown, and a warning for each doubt."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 import epiframe as ef
-from epiframe_inference._fit._data import Observations
+from epiframe_inference._evidence._evidence import Evidence
+from epiframe_inference._evidence._likelihood import Likelihood, Point
+from epiframe_inference._evidence._noise import SIGMA_FLOOR, Array
+from epiframe_inference._evidence._search import Mask
 from epiframe_inference._fit._estimate import Estimate
-from epiframe_inference._fit._likelihood import Likelihood, Series
-from epiframe_inference._fit._noise import SIGMA_FLOOR, Array
-from epiframe_inference._fit._search import Mask
 
 _FLAGS = {  # the first that holds is an unknown's flag
     "not_smooth": (
@@ -31,15 +29,12 @@ _FLAGS = {  # the first that holds is an unknown's flag
     ),
     "not_converged": "The interval of {} did not converge, and may be wrong.",
 }
-_WORSE_THAN_CONSTANT = 4.0  # in log-likelihood: chance gives this to 1 in 200 flat series
+_FINER = 0.03  # times the tolerance, for the run that checks the solver's error
+_FINEST_RTOL = 1e-14
 _SOLVER_ERROR = 0.1  # in standard deviations of the data
-_DIFFERENCE_STEP = (
-    1e-4  # of the box: far above the solver's error, and far within a smooth model's bends
-)
-_SKIPPED = 1.5  # times the usual interval: more than months differ by
+_DIFFERENCE_STEP = 1e-4  # of the box: far above the solver's error, and within a model's bends
 _MISSED_SHARE = 0.05
 _GLOBAL_ERROR = 1e3  # times the tolerance of a step, at most
-_NO_COUNT = 1e-6  # a mean at which one case would be a one-in-a-million event
 
 
 def rough(likelihood: Likelihood, place: Array, rtol: float) -> Mask:
@@ -74,59 +69,29 @@ def check_search(converged: bool, confirmed: bool) -> None:
         ef.warn(f"Only one search reached the best fit, so a better one may exist. {remedy}")
 
 
-def noise_is_knowable(seen: Observations, series: Sequence[Series], unknowns: int) -> bool:
+def noise_is_knowable(evidence: Evidence) -> bool:
     """Whether intervals mean anything: a column that the model can hit exactly shows no noise."""
-    for name, one in zip(seen.columns, series, strict=True):
-        count = np.count_nonzero(~np.isnan(one.seen))
-        if one.estimates_spread and not one.noise.counts and count <= unknowns:
+    unknowns = len(evidence.unknowns.names)
+    for one in evidence.compared.series:
+        if one.estimates_spread and not one.noise.counts and len(one.seen) <= unknowns:
             ef.warn(
-                f"The column {name!r} has too few values ({count}) to show its noise beside "
-                f"{unknowns} estimates, so there are no intervals. Give it as `noise_sd`."
+                f"The column {one.name!r} has too few values ({len(one.seen)}) to show its noise "
+                f"beside {unknowns} estimates, so there are no intervals. Give it as `noise_sd`."
             )
             return False
     return True
 
 
-def check_series(
-    seen: Observations, series: Sequence[Series], spreads: list[float], means: Array, finer: Array
-) -> None:
-    """Warn of a fit that is plainly poor, or that a `finer` run of the solver would change."""
-    for index, one in enumerate(series):
-        rows = ~np.isnan(one.seen)
-        name = seen.columns[index]
-        values = one.seen[rows]
-        mean = means[index, rows]
-        score = one.noise.score(values, mean, spreads[index])
-        flat = one.noise.score(values, np.full(len(values), values.mean()), one.spread)
-        impossible = rows & (one.seen > 0) & (means[index] < _NO_COUNT)
-        if one.noise.counts and impossible.any():
-            ef.warn(
-                f"{seen.at(index, int(np.argmax(impossible)))}, where the fitted model has none. "
-                "Such a row can rule the fit: check it, and the model's start."
-            )
-        elif np.ptp(values) > 0 and score.cost > flat.cost + _WORSE_THAN_CONSTANT:
-            ef.warn(
-                f"The best fit found is worse than a constant for the column {name!r}. Check the "
-                "bounds, and that the model and the data are both in counts or both in shares."
-            )
-        error = finer[index, rows] - mean
+def check_solver(evidence: Evidence, best: Point, means: Array) -> None:
+    """Warn of a fit that a finer run of the solver would change."""
+    rtol = max(_FINER * evidence.predict.rtol, _FINEST_RTOL)
+    finer = evidence.predict(evidence.unknowns.box.values(best.place), rtol)[0]
+    for one, spread in zip(evidence.compared.series, best.spreads, strict=True):
+        mean = means.flat[one.cells]
+        weight = one.noise.score(one.seen, mean, spread, one.spans).weight
+        error = finer.flat[one.cells] - mean
         visible = np.abs(error).max() > 10 * SIGMA_FLOOR * np.abs(mean).max()
-        if visible and score.weight @ error**2 > _SOLVER_ERROR**2:
-            ef.warn(f"The solver's error shows in the fit to the column {name!r}. Lower `rtol`.")
-
-
-def check_spacing(seen: Observations, incident: Sequence[bool]) -> None:
-    """A row left out of a regular series makes the next count cover its time too."""
-    steps = np.diff(seen.times).astype(float)
-    if len(steps) < 3:
-        return
-    longer = steps > _SKIPPED * np.median(steps)
-    if longer.mean() > 1 / 3:  # The series has no regular interval.
-        return
-    for column in np.flatnonzero(incident):
-        if len(rows := np.flatnonzero(longer & ~np.isnan(seen.values[column, 1:]))):
+        if visible and weight @ error**2 > _SOLVER_ERROR**2:
             ef.warn(
-                f"{seen.at(int(column), rows[0] + 1)}, which is taken as the count over "
-                f"{steps[rows[0]] / np.median(steps):.3g} times the usual interval, since the row "
-                "before. If rows are missing there, add them with empty cells."
+                f"The solver's error shows in the fit to the column {one.name!r}. Lower `rtol`."
             )

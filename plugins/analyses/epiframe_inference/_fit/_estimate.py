@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiframe_inference._fit._likelihood import Point
-from epiframe_inference._fit._noise import Array
-from epiframe_inference._fit._profile import BetterFitError, End, confounded, interval_end
-from epiframe_inference._fit._search import (
+from epiframe_inference._evidence._likelihood import Point
+from epiframe_inference._evidence._noise import Array
+from epiframe_inference._evidence._search import (
     NEGLIGIBLE_GAIN,
     Found,
     Mask,
@@ -16,6 +15,7 @@ from epiframe_inference._fit._search import (
     minimise,
     polish,
 )
+from epiframe_inference._fit._profile import BetterFitError, End, confounded, interval_end
 
 _MAX_RESTARTS = 5
 _SAME_PLACE = 1e-2  # of the box
@@ -71,7 +71,7 @@ def _judged(
     rivalled = np.zeros(size, bool)
     if level is not None:
         root = normal_quantile(level)
-        rivals = _rivals(best, searches, root)
+        rivals = rivals_of(best, searches, root)
         for index in range(size):
             ends[index], rivalled[index] = _interval(objective, best, rivals, index, root)
     # The end that an estimate sits on is open by its nature; `at_bound` tells of that.
@@ -86,7 +86,7 @@ def _judged(
     )
 
 
-def _rivals(best: Point, searches: list[Found], root: float) -> list[Point]:
+def rivals_of(best: Point, searches: list[Found], root: float) -> list[Point]:
     """The other places where a search ended, and which the data do not rule out."""
     return [
         point

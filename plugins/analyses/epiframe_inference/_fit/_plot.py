@@ -3,10 +3,10 @@
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-import numpy as np
 import xarray as xr
 
 from epiframe import plotting
+from epiframe_inference._evidence._panels import series_panels
 
 if TYPE_CHECKING:
     from holoviews.core import Dimensioned
@@ -16,35 +16,8 @@ def plot_fit(ds: xr.Dataset) -> "Dimensioned":
     """One panel for each observed column, above a table of the estimates."""
     import holoviews as hv
 
-    column = plotting.named(ds, "observed").dims[0]
-    panels = [_panel(hv, ds.isel({column: k})) for k in range(ds.sizes[column])]
+    panels = series_panels(hv, ds, "confidence")
     return hv.Layout([*panels, _table(hv, ds)]).opts(shared_axes=False).cols(1)
-
-
-def _panel(hv: ModuleType, ds: xr.Dataset) -> "Dimensioned":
-    def values(name: str) -> np.ndarray:
-        return plotting.named(ds, name).values
-
-    time = ds[plotting.named(ds, "observed").dims[0]]
-    x = hv.Dimension("x", label=plotting.label(time))
-    y = hv.Dimension("y", label=str(values("label")) or "value")
-    layers = []
-    shown = np.isfinite(values("fitted"))
-    for name, meaning, alpha in (("predicted", "prediction", 0.15), ("fitted", "confidence", 0.4)):
-        band = [
-            part[shown] for part in (time.values, values(f"{name}_lower"), values(f"{name}_upper"))
-        ]
-        label = f"{100 * values('level'):g}% {meaning} band" if values("level") > 0 else meaning
-        area = hv.Area(tuple(band), x, [y, "upper"], label=label)
-        if values("level") > 0:
-            layers.append(area.opts(color=plotting.COLOURS[0], alpha=alpha, line_width=0))
-    curve = hv.Curve((time.values, values("fitted")), x, y, label=f"fitted {values('quantity')}")
-    points = hv.Scatter((time.values, values("observed")), x, y, label="data")
-    layers.append(curve.opts(color=plotting.COLOURS[0], line_width=2, tools=["hover"]))
-    layers.append(points.opts(color=plotting.COLOURS[1], size=7, tools=["hover"]))
-    layers = [layer.opts(framewise=True) for layer in layers]
-    title = f"{ds.attrs.get('model', '')} fitted to {values('label')}"
-    return plotting.style(hv.Overlay(layers), title, padding=(0.02, 0.08))
 
 
 def _table(hv: ModuleType, ds: xr.Dataset) -> "Dimensioned":

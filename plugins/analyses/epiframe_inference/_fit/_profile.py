@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiframe_inference._fit._likelihood import Point
-from epiframe_inference._fit._noise import Array
-from epiframe_inference._fit._search import (
+from epiframe_inference._evidence._likelihood import Point
+from epiframe_inference._evidence._noise import Array
+from epiframe_inference._evidence._search import (
     NEGLIGIBLE_GAIN,
     Found,
     Mask,

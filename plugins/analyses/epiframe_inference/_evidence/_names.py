@@ -7,8 +7,11 @@ import numpy as np
 
 import epiframe as ef
 from epiframe.numerics import read_bounds
-from epiframe_inference._fit._box import Box
-from epiframe_inference._fit._noise import Array
+from epiframe_inference._evidence._box import Box
+from epiframe_inference._evidence._noise import Array
+from epiframe_inference._evidence._prior import Prior, is_prior
+
+TOTAL = "cumulative_"
 
 
 class Unknowns(NamedTuple):
@@ -20,6 +23,9 @@ class Unknowns(NamedTuple):
     own: Array
     """The model's own values."""
     box: Box
+    priors: list[Prior]
+    keys: dict[str, slice]
+    """The unknowns of each key of `estimate`."""
 
 
 class Quantity(NamedTuple):
@@ -31,25 +37,38 @@ class Quantity(NamedTuple):
     """Whether the column holds its growth since the row before."""
 
 
-def read_unknowns(model: ef.Model, estimate: object) -> Unknowns:
-    """The elements that `estimate` names, with their bounds checked against the model's."""
+def read_unknowns(model: ef.Model, estimate: object, priors: bool) -> Unknowns:
+    """The elements that `estimate` names, each with its bounds or, if allowed, its prior."""
     if not isinstance(estimate, Mapping) or not estimate:
         raise ef.InputError(
             "`estimate` must map each name to its bounds, as in {'beta': (0.1, 5)}, "
             f"but is {estimate!r:.80}."
         )
-    found: dict[str, tuple[int, float, float]] = {}
-    for key, bounds in estimate.items():
+    found: dict[str, tuple[int, Prior]] = {}
+    keys = {}
+    for key, given in estimate.items():
         layout, own = model.system.locate(key, "estimate")
         prefix = key.removesuffix(own)
-        for index in layout.index(own).flat:
+        indices = layout.index(own)
+        keys[key] = slice(len(found), len(found) + indices.size)
+        if is_prior(given) and not priors:
+            raise ef.InputError(
+                f"estimate[{key!r}] must be finite bounds: only `posterior` takes priors."
+            )
+        for element, index in enumerate(indices.flat):
             if (name := prefix + layout.names[index]) in found:
                 raise ef.InputError(f"`estimate` names {name!r} twice, once within {key!r}.")
-            low, high = _bounds(key, bounds, layout.lower[index], layout.upper[index])
-            found[name] = int(index) + (model.theta.size if prefix else 0), low, high
-    places, lows, highs = zip(*found.values(), strict=True)
+            limits = layout.lower[index], layout.upper[index]
+            prior = (
+                Prior.read(f"estimate[{key!r}]", given, limits, indices.shape, element)
+                if is_prior(given)
+                else Prior.uniform(*_bounds(key, given, *limits))
+            )
+            found[name] = int(index) + (model.theta.size if prefix else 0), prior
+    places, each = zip(*found.values(), strict=True)
     values = np.concatenate([model.theta, model.start()])[list(places)]
-    return Unknowns(list(found), places, values, Box(np.array(lows), np.array(highs), values))
+    low, high = np.transpose([prior.likely for prior in each])
+    return Unknowns(list(found), places, values, Box(low, high, values), list(each), keys)
 
 
 def _bounds(key: str, bounds: object, least: float, most: float) -> tuple[float, float]:
@@ -89,36 +108,46 @@ def read_starts(unknowns: Unknowns, starts: Mapping[str, Any]) -> Array:
     return box.place(values)
 
 
-def read_quantities(system: ef.System, observe: object) -> tuple[Quantity, ...]:
-    """The quantity of each column in `observe`."""
+def check_observe(observe: object) -> None:
     if not isinstance(observe, Mapping) or not observe:
         raise ef.InputError(
             "`observe` must map each column to a state, an output or a named flow, as in "
             f"{{'in_bed': 'I'}}, but is {observe!r:.80}."
         )
-    states = system.states
-    flows = system.flows
-    outputs = system.outputs
-    # Later entries win, so a flow that shares a state's name does not hide it.
-    kinds = [
-        (flows, "cumulative_", states.size, False),
-        (flows, "", states.size, True),
-        (outputs, "", states.size + flows.size, False),
-        (states, "", 0, False),
-    ]
-    known = {
-        prefix + name: Quantity(offset + index, incident)
-        for layout, prefix, offset, incident in kinds
-        for index, name in enumerate(layout.names)
-    }
-    for column, name in observe.items():
-        if isinstance(name, str) and name in known:
-            continue
-        for layout in (layout for layout, *_ in kinds if isinstance(name, str) and name in layout):
-            raise ef.InputError(
-                f"observe[{column!r}] is the array {name!r}, but a column is one number. Name an "
-                f"element, such as {layout.names[layout.index(name).flat[0]]!r}, or add its sum "
-                "to the model as an output or a flow."
-            )
-        raise ef.InputError.unknown("state, output or flow in `observe`", name, reversed(known))
-    return tuple(known[name] for name in observe.values())
+
+
+class Observable(NamedTuple):
+    """A state, an output or a named flow, or one element of it."""
+
+    dims: tuple[str, ...]
+    names: np.ndarray
+    """Of its elements, in its shape."""
+    places: np.ndarray
+    incident: bool
+
+    @classmethod
+    def named(cls, system: ef.System, name: object) -> "Observable":
+        states = system.states
+        flows = system.flows
+        # The first entry wins, so a flow that shares a state's name does not hide it.
+        kinds = [
+            (states, "", 0, False),
+            (system.outputs, "", states.size + flows.size, False),
+            (flows, "", states.size, True),
+            (flows, TOTAL, states.size, False),
+        ]
+        for layout, prefix, offset, incident in kinds:
+            if isinstance(name, str) and name.startswith(prefix) and name[len(prefix) :] in layout:
+                index = layout.index(own := name[len(prefix) :])
+                names = np.array([prefix + element for element in layout.names])[index]
+                return cls(layout[own].dims, np.asarray(names), offset + index, incident)
+        known = [
+            prefix + name
+            for layout, prefix, *_ in kinds
+            for name in (*(field.name for field in layout), *layout.names)
+        ]
+        raise ef.InputError.unknown("state, output or flow in `observe`", name, known)
+
+    @property
+    def quantity(self) -> Quantity:
+        return Quantity(int(self.places), self.incident)

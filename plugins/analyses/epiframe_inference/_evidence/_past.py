@@ -3,7 +3,7 @@
 import numpy as np
 
 import epiframe as ef
-from epiframe_inference._fit._names import Unknowns
+from epiframe_inference._evidence._names import Unknowns
 
 
 def with_longest_lags(model: ef.Model, unknowns: Unknowns) -> ef.Model:

@@ -6,7 +6,7 @@ Where they hold zero it is an inverse hyperbolic sine: linear near zero, logarit
 
 import numpy as np
 
-from epiframe_inference._fit._noise import Array
+from epiframe_inference._evidence._noise import Array
 
 _LINEAR_SHARE = 0.1  # of the model's own value: the map is linear below this
 

@@ -6,25 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiframe_inference._fit._box import Box
-from epiframe_inference._fit._noise import Array, Noise
+from epiframe_inference._evidence._box import Box
+from epiframe_inference._evidence._noise import Array
+from epiframe_inference._evidence._series import Series
 
 Predictor = Callable[[Array], tuple[Array, Array]]
 """From the unknowns: the means (series, row) and their derivatives (series, row, unknown)."""
-
-
-class Series(NamedTuple):
-    """One column's observations, with NaN in the gaps, and its noise."""
-
-    seen: Array
-    noise: Noise
-    spread: float | None
-    """The noise parameter, or None if it is to be estimated."""
-
-    @property
-    def estimates_spread(self) -> bool:
-        """Whether the noise has a parameter that the data must give."""
-        return self.noise.spread is not None and self.spread is None
 
 
 class Point(NamedTuple):
@@ -64,13 +51,13 @@ class Likelihood:
         gradient = np.zeros(len(place))
         blocks = []
         spreads = []
-        for series, mean, derivative in zip(self.series, *self.means(place), strict=True):
-            rows = ~np.isnan(series.seen)
-            mean = mean[rows]
-            derivative = derivative[rows]
+        means, derivatives = self.means(place)
+        for series in self.series:
+            mean = means.ravel()[series.cells]
+            derivative = derivatives.reshape(-1, len(place))[series.cells]
             if not np.isfinite(mean @ mean):
                 return failed
-            score = series.noise.score(series.seen[rows], mean, series.spread)
+            score = series.noise.score(series.seen, mean, series.spread, series.spans)
             cost += score.cost
             gradient += score.slope @ derivative
             blocks.append(np.sqrt(score.weight)[:, None] * derivative)

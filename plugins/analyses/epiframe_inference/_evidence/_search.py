@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epiframe_inference._fit._likelihood import Point
-from epiframe_inference._fit._noise import Array
+from epiframe_inference._evidence._likelihood import Point
+from epiframe_inference._evidence._noise import Array
 
 Objective = Callable[[Array], Point]
 Mask = NDArray[np.bool_]

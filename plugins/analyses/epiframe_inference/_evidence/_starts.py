@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiframe_inference._fit._likelihood import Point
-from epiframe_inference._fit._noise import Array
-from epiframe_inference._fit._search import Found, Objective, minimise
+from epiframe_inference._evidence._likelihood import Point
+from epiframe_inference._evidence._noise import Array
+from epiframe_inference._evidence._search import Found, Objective, minimise
 
 _TRIED_PER_START = 8  # one run costs a tenth of a search, and most of a box is hopeless
 _MAX_ROUNDS = 5

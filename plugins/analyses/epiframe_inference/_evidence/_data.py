@@ -14,13 +14,15 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe import plotting
-from epiframe_inference._fit._noise import Array
+from epiframe_inference._evidence._elements import elements
+from epiframe_inference._evidence._names import Observable, check_observe
+from epiframe_inference._evidence._noise import Array
 
 Time = float | np.datetime64
 
 
 class Observations(NamedTuple):
-    """The observed columns, in order of time."""
+    """The observed series, in order of time. A column with dims gives one for each element."""
 
     times: np.ndarray
     """Of the rows, as numbers or dates."""
@@ -29,6 +31,9 @@ class Observations(NamedTuple):
     values: Array
     """Column by row, with NaN in the gaps."""
     labels: list[str]
+    sources: list[str]
+    """The key of `observe` that each comes from."""
+    quantities: list[str]
 
     @property
     def clock(self) -> np.ndarray:
@@ -39,20 +44,27 @@ class Observations(NamedTuple):
         """A cell and its value, to open a message."""
         name = self.columns[column]
         value = self.values[column, row]
-        return f"The column {name!r} holds {value:g} in the row for {_shown(self.times[row])}"
+        return f"The column {name!r} holds {value:g} in the row for {shown(self.times[row])}"
 
 
 def read_observations(
-    data: object, columns: list[str], start: object, table: Mapping[str, Any] | None, time_unit: str
+    model: ef.Model,
+    data: object,
+    observe: Mapping[str, str],
+    start: object,
+    table: Mapping[str, Any] | None,
 ) -> Observations:
-    """The `columns` of `data`, with the time of the model's initial state."""
-    ds = _as_dataset(data, columns, table)
-    times = _times(ds["time"].values)
+    """The observed columns of `data`, with the time of the model's initial state."""
+    check_observe(observe)
+    observables = {column: Observable.named(model.system, x) for column, x in observe.items()}
+    time_unit = model.time_unit
+    ds = _as_dataset(data, list(observe), table)
+    times = read_clock(ds["time"].values, "`data`")
     order = np.argsort(times, kind="stable")
     times = times[order]
     if (again := np.flatnonzero(times[1:] == times[:-1])).size:
         raise ef.InputError(
-            f"`data` has two rows for {_shown(times[again[0]])}. Combine them, or remove one."
+            f"`data` has two rows for {shown(times[again[0]])}. Combine them, or remove one."
         )
     unit = str(ds["time"].attrs.get("units", time_unit))
     if times.dtype.kind == "f" and unit.removesuffix("s") != time_unit.removesuffix("s"):
@@ -60,10 +72,15 @@ def read_observations(
             f"The data count time by the {unit} and the model by the {time_unit}; the numbers are "
             f"used as they are. Convert them, or give the model time_unit={unit!r}."
         )
-    arrays = [_column(ds, name) for name in columns]
-    values = np.array([_numbers(array.values[order], array.name, times) for array in arrays])
-    labels = [plotting.label(array) for array in arrays]
-    return Observations(times, _start(start, times), columns, values, labels)
+    found = [
+        (name, _numbers(array.values[order], name, times), plotting.label(array), column, quantity)
+        for column, observable in observables.items()
+        for name, array, quantity in elements(model, column, _column(ds, column), observable)
+    ]
+    names, values, *rest = map(list, zip(*found, strict=True))
+    for name in {name for name in names if names.count(name) > 1}:
+        raise ef.InputError(f"{name!r} is a column, and an element of another. Rename one.")
+    return Observations(times, _start(start, times), names, np.array(values), *rest)
 
 
 def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) -> xr.Dataset:
@@ -78,6 +95,8 @@ def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) 
             data = pd.DataFrame({name: np.asarray(values) for name, values in data.items()})
         except ValueError:
             raise ef.InputError("The columns of `data` must be sequences of one length.") from None
+    if isinstance(data, pd.DataFrame) and data.index.nlevels > 1 and data.index.is_unique:
+        data = data.to_xarray()
     if isinstance(data, pd.DataFrame):
         data = data.set_index("time") if "time" in data.columns else data
         if data.index.name or isinstance(data.index, pd.DatetimeIndex):
@@ -107,17 +126,18 @@ def _read_file(
     try:
         return ef.read_table(path, **{"columns": columns, **table})
     except ef.InputError as error:
-        hint = "With fit, options of read_table go in `table`, as in table={'dayfirst': ...}."
+        hint = "Here, options of read_table go in `table`, as in table={'dayfirst': ...}."
         raise ef.InputError(f"{error} {hint}") from None
 
 
-def _shown(time: Time) -> str:
+def shown(time: Time) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, "auto"))
     return f"time {time:g}"
 
 
-def _times(values: np.ndarray) -> np.ndarray:
+def read_clock(values: np.ndarray, what: str) -> np.ndarray:
+    """Times as floats or as dates."""
     try:
         if values.dtype.kind == "m":
             raise TypeError
@@ -126,11 +146,11 @@ def _times(values: np.ndarray) -> np.ndarray:
         times = values.astype(float if values.dtype.kind in "iuf" else "datetime64[us]")
     except (TypeError, ValueError):
         raise ef.InputError(
-            f"The times of `data` must be numbers or dates, but begin with {values[0]!r}. "
+            f"The times of {what} must be numbers or dates, but begin with {values[0]!r}. "
             "ef.read_table reads dates in other spellings."
         ) from None
     if (bad := np.flatnonzero(~np.isfinite(times))).size:
-        raise ef.InputError(f"Row {bad[0] + 1} of `data` has no time. Fill it in or remove it.")
+        raise ef.InputError(f"Row {bad[0] + 1} of {what} has no time. Fill it in or remove it.")
     return times
 
 
@@ -153,13 +173,13 @@ def _start(start: Any, times: np.ndarray) -> Time:
         if not np.isfinite(start):
             raise ValueError
     except ValueError:
-        wanted = f"a date, such as {_shown(times[0])!r}" if dated else "a number"
+        wanted = f"a date, such as {shown(times[0])!r}" if dated else "a number"
         raise ef.InputError(
             f"`start` must be {wanted}, as the times of `data` are, but is {start!r}."
         ) from None
     if times[0] < start:
         raise ef.InputError(
-            f"`data` has a row for {_shown(times[0])}, before `start` ({_shown(start)}). "
+            f"`data` has a row for {shown(times[0])}, before `start` ({shown(start)}). "
             "Start earlier, or leave out the rows before it."
         )
     if times[-1] == start:
@@ -177,11 +197,8 @@ def _column(ds: xr.Dataset, name: str) -> xr.DataArray:
         raise ef.InputError.unknown("column", name, map(str, ds.data_vars))
     if len(found) > 1:
         raise ef.InputError(f"{name!r} fits the columns {found}. Write it exactly as one of them.")
-    if (array := ds[found[0]]).dims != ("time",):
-        raise ef.InputError(
-            f"The column {name!r} must lie along `time` alone, but has the dims {array.dims}. "
-            "Make a column of each part."
-        )
+    if "time" not in (array := ds[found[0]]).dims:
+        raise ef.InputError(f"The column {name!r} must lie along `time`, but has {array.dims}.")
     return array
 
 
@@ -195,7 +212,7 @@ def _numbers(cells: np.ndarray, name: object, times: np.ndarray) -> Array:
     if bad.any():
         row = int(np.argmax(bad))
         raise ef.InputError(
-            f"The column {name!r} holds {str(cells[row])!r} in the row for {_shown(times[row])}. "
+            f"The column {name!r} holds {str(cells[row])!r} in the row for {shown(times[row])}. "
             "Correct it to a finite number, or leave a gap."
         )
     return values
