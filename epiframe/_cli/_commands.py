@@ -28,6 +28,7 @@ from epiframe._sweep._load import load
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DATE = r"\d{4}-\d\d-\d\d"
 _MOST_ROWS = 24
+_LEVELS_SHOWN = [0.05, 0.25, 0.5, 0.75, 0.95]
 # What --set may give to the model of a file, beside its parameters.
 _KEYWORDS = ("infected", "new_infections", "time_unit")
 
@@ -114,6 +115,11 @@ def _report(ds: xr.Dataset, path: Path) -> str:
         if names := [name for name in along if name in ds.data_vars] or figures:
             frame = ds.reset_coords()[names].to_dataframe()
             lines += ["", frame.to_string(max_rows=_MOST_ROWS, min_rows=10, max_cols=12)]
+    for array in ds.data_vars.values() if "quantile" in ds.dims else ():
+        if array.dims[1:] == ("quantile",):
+            levels = np.unique(ds["quantile"].sel(quantile=_LEVELS_SHOWN, method="nearest"))
+            frame = array.sel(quantile=levels).to_pandas()
+            lines += ["", str(array.name), frame.to_string(max_rows=_MOST_ROWS, min_rows=10)]
     sizes = ", ".join(f"{dim}: {size}" for dim, size in ds.sizes.items())
     return "\n".join([*lines, "", f"Saved {path}" + f" ({sizes})" * bool(sizes)]).lstrip()
 

@@ -40,7 +40,7 @@ def by_time(series: Any) -> Any:
         raise InputError(
             f"The series of a Schedule has two rows for {index[index.duplicated()][0]}."
         )
-    gaps = np.asarray(series.isnull()).any(axis=tuple(range(1, series.ndim)))
+    gaps: Any = np.asarray(series.isnull()).any(axis=tuple(range(1, series.ndim)))
     if gaps.any():
         warn(
             f"The series of a Schedule has {gaps.sum()} gaps, the first at {index[gaps][0]}. "

@@ -88,3 +88,37 @@ def test_a_row_of_a_result_is_a_start():
     assert rest.I[-1] == pytest.approx(whole.I[-1].item(), rel=1e-7)
     with pytest.raises(ef.InputError, match="Pick a row"):
         ef.simulate(model, [0, 1], whole)
+
+
+INFLOW = ef.Model("inflow", ["X"], {"q": 1}, flows=[ef.Flow(None, "X", "q")], initial={"X": 1})
+DATES = pd.date_range("2020-01-01", periods=9)
+
+
+@pytest.mark.parametrize(
+    ("series", "times"),
+    [
+        (pd.Series([1.0, 2, 4]), range(9)),
+        (pd.Series([1.0, 2, 4], DATES[:3].tz_localize("Asia/Tokyo")), DATES),
+        (pd.Series([1.0, 2, 4], DATES[:3].to_period()), DATES),
+        (xr.DataArray([4.0, 2, 1], {"time": DATES[2::-1]}), DATES),
+    ],
+)
+def test_a_series_is_a_schedule_that_ends(series, times):
+    for value in (series, ef.Schedule(series)):
+        model = INFLOW.with_params(q=value)
+        assert ef.simulate(model, times[:4]).X[-1] == pytest.approx(8)
+        with pytest.warns(ef.EpiframeWarning, match="6 intervals past the end"):
+            ef.simulate(model, times)
+
+
+def test_a_series_may_have_gaps_and_dims():
+    with pytest.warns(ef.EpiframeWarning, match="1 gaps"):
+        assert dict(ef.Schedule(pd.Series([1, np.nan, 3])).values) == {0: 1, 2: 3}
+    arrays = {
+        "states": {"X": ef.State(dims="k")},
+        "params": {"q": [1, 1]},
+        "coords": {"k": [*"ab"]},
+    }
+    series = xr.DataArray([[1, 2], [10, 20]], {"k": [*"ba"], "time": [0, 1]})
+    model = ef.Model(**INFLOW.arguments | arrays).with_params(q=series)
+    np.testing.assert_allclose(ef.simulate(model, [0, 2]).X[-1], [31, 4])

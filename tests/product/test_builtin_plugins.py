@@ -61,12 +61,14 @@ def example(name):
         box = {"biting": (0.01, 0.2), "repellent": (0, 1)}
         return ross, {"start": start, "params": box, "over": {"efficacy": [0.3, 0.44]}}
     data = xr.Dataset({"ill": ("time", [0.05, 0.14, 0.24, 0.18])}, {"time": [5, 10, 16, 22]})
+    known = {"data": data, "observe": {"ill": "I"}, "estimate": {"beta": (0.1, 2)}, "start": 0}
+    if name == "forecast":
+        found = ef.analyse("posterior", ef.model("sir"), noise_sd=0.02, **known)
+        return ef.model("sir"), {"result": found, "time": [25, 30], "over": {"beta": [0.5, 0.6]}}
     return {
         "outbreak": (ef.model("sir"), {}),
-        "fit": (
-            ef.model("sir"),
-            {"data": data, "observe": {"ill": "I"}, "estimate": {"beta": (0.1, 2)}, "start": 0},
-        ),
+        "fit": (ef.model("sir"), known),
+        "posterior": (ef.model("sir"), known | {"noise_sd": 0.02}),
         "threshold": (ross, {"param": "biting", "bounds": (0.01, 0.2)}),
         "basins": (ross, {"over": {"beta_vh": [0.1, 0.5], "initial_humans": [0, 0.1]}}),
         "phase_plane": (ross, {"grid": grid}),

@@ -72,6 +72,8 @@ def results(model, S, I, R, beta, *_):
     }
     for name, own in options.items():
         yield ef.analyse(name, model, **own)
+    yield (drawn := ef.analyse("posterior", model, **options["fit"], draws=20, warmup=50, chains=1))
+    yield ef.analyse("forecast", model, result=drawn, ahead=2)
 
 
 def numbers(ds):

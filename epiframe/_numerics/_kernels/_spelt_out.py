@@ -28,7 +28,9 @@ def held_as(aval: Any) -> Any:
     """The form in which a kernel holds an array of JAX's."""
     if isinstance(aval.dtype, np.dtype):
         return aval
-    if str(aval.dtype) != "key<fry>" or not jax.config.jax_threefry_partitionable:
+    if str(aval.dtype) != "key<fry>" or not jax.config.values.get(
+        "jax_threefry_partitionable", True
+    ):
         raise Unsupported(f"numbers of type {aval.dtype}")
     return jax.ShapeDtypeStruct(aval.shape, _KEY)
 

@@ -109,7 +109,7 @@ class SteadyStates:
                 steady, at, theta, steady.system.structure.scales(theta, y0)
             ).number
         # Most parameters leave the disease-free state alone, and then one search serves all rows.
-        varied = theta[:, np.ptp(theta, axis=0) > 0]
+        varied = np.hstack([x[:, np.ptp(x, axis=0) > 0] for x in (theta, y0)])
         some = np.unique([*varied.argmin(axis=0), *varied.argmax(axis=0), len(theta) // 3])
         known = invade(self._model, theta[some], y0[some], None)
         free = known.free

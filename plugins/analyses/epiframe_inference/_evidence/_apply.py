@@ -29,7 +29,7 @@ def fitted(model: ef.Model, fit: xr.Dataset) -> ef.Model:
     # A start that follows the parameters goes on doing so.
     if not all(np.allclose(start[n], x, _SAME_START, atol=0) for n, x in model.initial.items()):
         model = model.with_initial(**start)
-    clock = {"initial_time": plotting.named(fit, "start").values[()]}
+    clock: dict[str, Any] = {"initial_time": plotting.named(fit, "start").values[()]}
     return ef.Model(**model.arguments | clock).with_params(**model.varying)
 
 

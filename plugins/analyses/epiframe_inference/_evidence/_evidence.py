@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 import epiframe as ef
-from epiframe import plotting
-from epiframe.numerics import counted, map_runs, recording, require_memory, whole_number
+from epiframe.numerics import counted, map_runs, require_memory, whole_number
 from epiframe_inference._evidence._data import Observations
 from epiframe_inference._evidence._likelihood import Likelihood
 from epiframe_inference._evidence._names import Observable, read_starts, read_unknowns
@@ -135,21 +134,3 @@ class Evidence:
             means = map_runs(means_of, [problem.rates, observed], [problem.times, since], runs)
             parts.append(np.where((found.status == "ok")[:, None, None], means, np.nan))
         return np.concatenate(parts)
-
-    def reproduction_numbers(self, values: Array, quiet: bool = False) -> Array | None:
-        """R0 for rows of values of the unknowns; None if the model has none."""
-        system = self.model.system
-        if not system.infected.any() or system.features & {"varying", "events"}:
-            return None
-        with recording(quiet=True) as warnings:
-            try:
-                found = ef.analyse("r0", self.model, over=self.over(values))
-            except ef.EpiframeError:
-                return None
-        values = plotting.named(found, "reproduction_number").values
-        if not np.isfinite(values).any():
-            return None
-        for warning in warnings:
-            if "elasticit" not in warning and not quiet:
-                ef.warn(f"As to the reproduction number: {warning}")
-        return values

@@ -20,6 +20,7 @@ from epiframe_inference._evidence._noise import Array
 
 # Step sizes answer to the path alone. Where it is at rest its derivatives need steps all the same.
 _FEWEST_STEPS = 64
+_FEWEST_QUICK_STEPS = 8
 # As a share of the start. An estimated start may be 0, where relative accuracy cannot be had.
 _ATOL_FROM_ZERO = 1e-20
 
@@ -85,14 +86,19 @@ class Predictor:
             atol=np.maximum(problem.atol, _ATOL_FROM_ZERO * np.abs(run.y0) * moving),
             max_step=min(run.max_step, (run.times[-1] - run.times[0]) / _FEWEST_STEPS),
         )
+        self._longest_step = min(run.max_step, (run.times[-1] - run.times[0]) / _FEWEST_QUICK_STEPS)
         self.rtol = run.rtol
 
-    def __call__(self, values: Array, rtol: float | None = None) -> tuple[Array, Array]:
+    def __call__(
+        self, values: Array, rtol: float | None = None, quick: bool = False
+    ) -> tuple[Array, Array]:
+        """If `quick`, the steps need only serve the means, and not their derivatives."""
         packed = np.empty(0)
 
         def attempt(_: str, solver: ef.Solver, rows: Array, part: ef.Problem) -> ef.Solution:
             nonlocal packed
-            controls = rtol or part.rtol, part.max_steps, part.max_step, part.may_yield
+            longest = self._longest_step if quick else part.max_step
+            controls = rtol or part.rtol, part.max_steps, longest, part.may_yield
             self.solver = solver
             self.run = Run(
                 part.times, self._since, self._inputs, self._unknown, part.atol[0], *controls

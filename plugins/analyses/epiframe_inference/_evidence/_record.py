@@ -126,7 +126,7 @@ def _observations(ds: xr.Dataset) -> Observations:
     sources = own("source") if "source" in ds.variables else columns
     return Observations(
         times,
-        start[()],
+        start.flat[0],
         columns.tolist(),
         values,
         labels,

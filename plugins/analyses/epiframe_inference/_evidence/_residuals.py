@@ -86,7 +86,7 @@ def _check_correlation(
     products = (errors[1:] * errors[:-1])[pairs]
     correlation = products.sum() / (errors @ errors)
     # Where most rows are certain, as 0 is long after an outbreak, few of them count.
-    count = min(len(products), 3 * (errors @ errors) ** 2 / np.sum(errors**4))
+    count = min(len(products), float(3 * (errors @ errors) ** 2 / np.sum(errors**4)))
     if len(products) >= _FEWEST_PAIRS and correlation > max(
         _CORRELATED / np.sqrt(max(count, 1)), _LEAST_CORRELATION
     ):

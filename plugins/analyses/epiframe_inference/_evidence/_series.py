@@ -14,6 +14,7 @@ from epiframe_inference._evidence._prior import Prior, is_prior
 
 _LONG_FIRST_INTERVAL = 1.5  # times the longest other; calendar months differ by far less
 _SKIPPED = 1.5  # times the usual interval: more than months differ by
+_CORRECTION = 3  # times the upper quartile of such steps: about five deviations
 _WIDEST_NOISE = 10  # times the largest value
 # 1/√k is half-normal, which leans to Poisson's noise (Simpson and others, Stat. Sci. 32, 2017).
 _DISPERSION_PRIOR = "levy()"
@@ -179,11 +180,13 @@ def _increments(seen: Observations, column: int, counts: bool) -> tuple[Array, A
     totals = seen.values[column]
     rows = np.flatnonzero(~np.isnan(totals))
     growth = np.diff(totals[rows])
-    if counts and (falls := growth < 0).any():
+    # Normal noise makes some increments negative; their steps from row to row show its size.
+    noise = 0 if counts or len(growth) < 3 else np.quantile(np.abs(np.diff(growth)), 0.75)
+    if (falls := growth < -_CORRECTION * noise).any():
         if falls.mean() > 1 / 3:
             raise ef.InputError(
                 f"The column {seen.columns[column]!r} falls in {falls.sum()} of {len(falls)} rows, "
-                "so it is no running total of counts. Leave it out of `cumulative`."
+                "so it is no running total. Leave it out of `cumulative`."
             )
         # The fault may be this row's, and undone by the next; or the last row's, and undone here.
         growth[np.convolve(falls, [1, 1, 1])[1:-1] > 0] = np.nan

@@ -12,6 +12,7 @@ import epiframe as ef
 from epiframe_inference._evidence._evidence import Evidence
 from epiframe_inference._evidence._likelihood import Point
 from epiframe_inference._evidence._noise import Array
+from epiframe_inference._evidence._r0 import reproduction_numbers
 from epiframe_inference._evidence._search import Found, Objective, minimise
 from epiframe_inference._fit._estimate import Estimate, normal_quantile, rivals_of
 
@@ -62,7 +63,7 @@ def _planes(evidence: Evidence, points: list[Point], quiet: bool = True) -> list
     steps = np.where(places < 0.5, _STEP, -_STEP)
     nudged = places[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
     values = evidence.unknowns.box.values(nudged.reshape(-1, size))
-    if (numbers := evidence.reproduction_numbers(values, quiet)) is None:
+    if (numbers := reproduction_numbers(evidence, values, quiet)) is None:
         return []
     numbers = numbers.reshape(len(points), -1)
     normals = np.nan_to_num((numbers[:, 1:] - numbers[:, :1]) / steps)
@@ -112,7 +113,7 @@ def _pulled(objective: Objective, start: Point, normal: Array, aim: float) -> Po
         if (key := place.tobytes()) not in plain:
             plain[key] = objective(place)
         point = plain[key]
-        miss = normal @ place - aim
+        miss = float(normal @ place - aim)
         design = np.vstack([point.design, normal])
         return Point(place, point.cost + miss**2 / 2, point.gradient + miss * normal, design, [])
 

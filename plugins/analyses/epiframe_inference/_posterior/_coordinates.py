@@ -44,8 +44,8 @@ class Coordinates(NamedTuple):
         scale = (above - below) / 2
         knots = centre + scale * np.sinh(np.linspace(-_REACH, _REACH, _PIECES + 1))[:, None]
         logs = [p.log_density(x) for p, x in zip(priors, bounds.values(knots)[0].T, strict=True)]
-        logs = np.where(np.isfinite(logs), logs, _IMPOSSIBLE).clip(_IMPOSSIBLE)
-        spline = PchipInterpolator(np.arange(_PIECES + 1), logs, axis=1).c.transpose(2, 1, 0)
+        table = np.where(np.isfinite(logs), logs, _IMPOSSIBLE).clip(_IMPOSSIBLE)
+        spline = PchipInterpolator(np.arange(_PIECES + 1), table, axis=1).c.transpose(2, 1, 0)
         return cls(low, high, centre, scale, np.ascontiguousarray(spline))
 
     @np.errstate(all="ignore")

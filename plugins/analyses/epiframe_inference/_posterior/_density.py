@@ -27,8 +27,8 @@ class Form(NamedTuple):
     """From node to node of a fixed grid; 0 for the `solver`."""
     structure: Structure
     noises: tuple[str, ...]
-    count: int
-    """Of the model's unknowns. Those of the noise follow them."""
+    unknowns: int
+    """How many the model has. Those of the noise follow them."""
 
 
 class Numbers(NamedTuple):
@@ -68,7 +68,7 @@ def density_of(
 
 def log_density(form: Form, numbers: Numbers, place: jax.Array) -> jax.Array:
     """Up to a constant; -inf where the model cannot be solved."""
-    values = numbers.coordinates.values(place)[0][: form.count]
+    values = numbers.coordinates.values(place)[0][: form.unknowns]
     if numbers.grid is None:
         means = _forwards(form, numbers.run, values)
     else:
@@ -101,3 +101,18 @@ def _forwards(form: Form, run: Run, values: jax.Array) -> jax.Array:
 @partial(compile_loop, statics=1)
 def with_gradient(form: Form, numbers: Numbers, place: jax.Array) -> tuple[Any, Any]:
     return jax.value_and_grad(partial(log_density, form, numbers))(place)
+
+
+@partial(compile_loop, statics=1)
+def from_prediction(
+    noises: tuple[str, ...], numbers: Numbers, place: Any, means: Any, slopes: Any
+) -> Any:
+    """The same from the means and their slopes, which saves compiling the solver again."""
+
+    def density(place: jax.Array) -> jax.Array:
+        values = numbers.coordinates.values(place)[0][: slopes.shape[-1]]
+        return given_means(
+            noises, numbers, place, means + slopes @ (values - jax.lax.stop_gradient(values))
+        )
+
+    return jax.value_and_grad(density)(place)

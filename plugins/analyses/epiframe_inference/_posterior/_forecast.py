@@ -72,7 +72,7 @@ def forecast(
             "The model cannot be solved to the end of the forecast. End it sooner."
         )
     if not solved.all():
-        ef.warn(f"{np.sum(~solved)} of {len(solved)} draws cannot be solved, and are left out.")
+        ef.warn(f"{np.sum(~solved)} of {len(paths)} draws cannot be solved, and are left out.")
     paths = paths[solved]
 
     generator = np.random.default_rng(seed)

@@ -9,8 +9,14 @@ from epiframe_inference._evidence._evidence import Evidence
 from epiframe_inference._evidence._likelihood import Point
 from epiframe_inference._evidence._noise import Array
 from epiframe_inference._posterior._coordinates import Coordinates
-from epiframe_inference._posterior._density import Form, Numbers, density_of, with_gradient
-from epiframe_inference._posterior._reverse import cheaper_grid
+from epiframe_inference._posterior._density import (
+    Form,
+    Numbers,
+    density_of,
+    from_prediction,
+    with_gradient,
+)
+from epiframe_inference._posterior._reverse import ERROR, cheaper_grid
 
 _MOST_CLIMBS = 6
 _SAME_PLACE = 1e-2  # of the box
@@ -21,6 +27,7 @@ _FLAT = 0.01  # a gradient, for each standard deviation
 _CLIMBING_STEPS = 200
 _OVERDISPERSED = 1.5
 _HOPELESS = 1e30
+_QUICK_RTOL = 1e-6
 
 
 class Mode(NamedTuple):
@@ -35,9 +42,12 @@ class Mode(NamedTuple):
 
 
 class Landscape:
-    """The density of a posterior, and its `modes`, the weightiest first."""
+    """The density of a posterior, and its `modes`, the weightiest first.
 
-    def __init__(self, evidence: Evidence, optima: list[Point], reverse: bool = True) -> None:
+    If `quick`, the model is solved no better than the data can tell at the best fit.
+    """
+
+    def __init__(self, evidence: Evidence, optima: list[Point], quick: bool = True) -> None:
         self._evidence = evidence
         series = evidence.compared.series
         self.priors = evidence.unknowns.priors + [
@@ -51,8 +61,13 @@ class Landscape:
         for one, spread in zip(series, optima[0].spreads, strict=True):
             score = one.noise.score(one.seen, means.flat[one.cells], spread, one.spans)
             weights.flat[one.cells] = score.weight
-        fixed = cheaper_grid(evidence, values, weights) if reverse else None
+        fixed = cheaper_grid(evidence, values, weights) if quick else None
+        if quick and fixed is None and evidence.solving.rtol is None:
+            errors = evidence.predict(values, _QUICK_RTOL, quick=True)[0] - means
+            if not np.sum(weights * errors**2) < ERROR**2:
+                evidence.predict(values)
         self.density: tuple[Form, Numbers] = density_of(evidence, self.coordinates, fixed)
+        self.quick = fixed is not None or self.density[1].run.rtol != evidence.predict.rtol
         starts = [*map(self._place, optima), self.coordinates.centre]
         try:
             self.modes = self._weighty([self._climbed(self._climbed(x).place) for x in starts])
@@ -63,7 +78,13 @@ class Landscape:
 
     def at(self, place: Array) -> tuple[float, Array]:
         """The logarithm of the density, and its gradient."""
-        height, gradient = with_gradient(*self.density, place)
+        form, numbers = self.density
+        if form.steps:
+            height, gradient = with_gradient(form, numbers, place)
+        else:
+            values = self.coordinates.values(place)[0][: form.unknowns]
+            found = self._evidence.predict(values, numbers.run.rtol, self.quick)
+            height, gradient = from_prediction(form.noises, numbers, place, *found)
         return (float(height), gradient) if np.isfinite(gradient).all() else (-np.inf, gradient)
 
     def _place(self, point: Point) -> Array:

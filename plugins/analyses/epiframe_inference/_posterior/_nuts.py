@@ -16,12 +16,12 @@ from epiframe_inference._evidence._noise import Array
 from epiframe_inference._posterior._density import Form, Numbers, log_density
 from epiframe_inference._posterior._modes import Landscape
 
-BLOCK = 25
+BLOCK = 50
 """Draws in one call of the kernel."""
 MOST_DOUBLINGS = 10
 _FIRST_STEP = 0.5  # standard deviations
 _LAST_TUNING = 0.2  # of the warm-up, under the final metric
-_FIRST_WINDOW = 2  # blocks
+_FIRST_WINDOW = 1  # block
 
 
 class Settings(NamedTuple):

@@ -34,7 +34,7 @@ def plot_posterior(ds: xr.Dataset) -> "Dimensioned":
     ]
     names = ("estimate", "lower", "upper", "r_hat", "ess")
     forms = (".5g", ".5g", ".5g", ".3f", ".0f")
-    columns = {"parameter": ds[parameter].values} | {
+    columns = {"parameter": ds[parameter].values.tolist()} | {
         name: [format(x, form) for x in plotting.named(ds, name).values]
         for name, form in zip(names, forms, strict=True)
     }

@@ -10,13 +10,14 @@ import epiframe as ef
 from epiframe_inference._evidence._apply import INITIAL
 from epiframe_inference._evidence._evidence import Evidence
 from epiframe_inference._evidence._noise import SPREADS, Array
+from epiframe_inference._evidence._r0 import reproduction_numbers
 from epiframe_inference._evidence._record import add_data, by_column, finish
 from epiframe_inference._posterior import _diagnostics
 from epiframe_inference._posterior._predictive import observations, quantiles
 from epiframe_inference._posterior._sampled import Sampled, spreads_of
 
 _PRIOR_POINTS = 80
-_PRIOR_SHOWN = np.array([0.005, 0.995])
+_PRIOR_SHOWN = (0.002, 0.998)
 _BAND_SAMPLES = 4000
 _ROUND_OFF = 1e-12  # A number that varies less is the same in every draw.
 
@@ -104,7 +105,7 @@ def _add_draws(
         name, several = stored[one.noise.spread or ""]
         named[f"{name}_{one.name}" if several else name] = x
     count = len(unknowns.names)
-    numbers = evidence.reproduction_numbers(values[..., :count].reshape(-1, count))
+    numbers = reproduction_numbers(evidence, values[..., :count].reshape(-1, count))
     if numbers is not None:
         numbers = numbers.reshape(values.shape[:2])
         named[result.add("reproduction_number", dims, numbers, "basic reproduction number")] = (
@@ -133,7 +134,7 @@ def _priors(found: Sampled, draws: list[Array]) -> tuple[Array, Array]:
     """Each prior's density, over its own range and over that of the draws."""
     values, densities = np.full((2, len(draws), 2 * _PRIOR_POINTS), np.nan)
     for k, prior in enumerate(found.priors):
-        ranges = prior.quantile(_PRIOR_SHOWN), (draws[k].min(), draws[k].max())
-        values[k] = np.sort([np.linspace(*ends, _PRIOR_POINTS) for ends in ranges], axis=None)
+        own = prior.quantile(np.linspace(*_PRIOR_SHOWN, _PRIOR_POINTS))
+        values[k] = np.sort([own, np.linspace(draws[k].min(), draws[k].max(), len(own))], axis=None)
         densities[k] = np.exp(prior.log_density(values[k]))
     return values, densities

@@ -21,7 +21,7 @@ from epiframe_inference._evidence._predict import Run, Structure, inputs_at, mea
 # For each unknown, forward mode costs as much as this many steps of the grid do in reverse.
 _STEPS_PER_UNKNOWN = 40
 _FEWEST_UNKNOWNS = 4
-_ERROR = 0.01  # in standard deviations of the data
+ERROR = 0.01  # in standard deviations of the data
 
 
 class Grid(NamedTuple):
@@ -71,7 +71,7 @@ def cheaper_grid(evidence: Evidence, values: Array, weights: Array) -> tuple[int
     while steps * len(grid.nodes) < _STEPS_PER_UNKNOWN * len(values):
         with np.errstate(all="ignore"):
             errors = _trial(predict.structure, steps, predict.run, grid, values) - exact
-            if np.sum(weights * errors**2) < _ERROR**2:
+            if np.sum(weights * errors**2) < ERROR**2:
                 return steps, grid
         steps += max(steps // 2, 1)
     return None

@@ -36,12 +36,12 @@ class Sampled(NamedTuple):
 
 
 def sampled(
-    evidence: Evidence, optima: list[Point], settings: Settings, reverse: bool = True
+    evidence: Evidence, optima: list[Point], settings: Settings, quick: bool = True
 ) -> Sampled:
     size = len(evidence.unknowns.names) + len(evidence.compared.series)
     total = settings.chains * (settings.draws + settings.warmup)
     require_memory(64.0 * size * total, f"{total:,} draws", "Ask for fewer.")
-    landscape = Landscape(evidence, optima, reverse)
+    landscape = Landscape(evidence, optima, quick)
     form, numbers = landscape.density
     draws = sample(landscape, settings)
     values = landscape.coordinates.values(draws.places)[0]
@@ -49,12 +49,12 @@ def sampled(
     some, places = (x.reshape(-1, x.shape[-1])[rows] for x in (values, draws.places))
     rtol = max(_FINER * evidence.predict.rtol, _FINEST_RTOL)
     observed = form.structure.observed, evidence.compared.since
-    means = evidence.paths(some[:, : form.count], evidence.seen.clock, *observed, rtol)
+    means = evidence.paths(some[:, : form.unknowns], evidence.seen.clock, *observed, rtol)
     heights = map_runs(given_means, [form.noises], [numbers], [places, means])
     with np.errstate(invalid="ignore"):
         exact = np.std(heights - draws.heights.flat[rows]) < _SOLVER_ERROR
-    if not exact and form.steps:
-        return sampled(evidence, optima, settings, reverse=False)
+    if not exact and landscape.quick:
+        return sampled(evidence, optima, settings, quick=False)
     if not exact:
         ef.warn("The solver's error shows in the posterior. Lower `rtol`.")
     modes = len(landscape.modes)
