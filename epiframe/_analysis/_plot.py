@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -14,6 +15,7 @@ from epiframe._process import computing
 from epiframe._progress import progress
 from epiframe._results import _plotting as plotting
 from epiframe._results._diagram import diagram
+from epiframe._results._ensemble import ensemble
 from epiframe._results._figures import any_result, simulation
 from epiframe._results._page import save_page
 from epiframe._results._schema import over_dims
@@ -51,6 +53,10 @@ def plot(ds: Any, path: str | os.PathLike[str] | None = None) -> Any:
 def _draw(ds: xr.Dataset) -> Any:
     declared = _declaration(ds.attrs.get("analysis"))
     dims = over_dims(ds)
+    if (run := ds.attrs.get("random_dim")) in dims:
+        dims.remove(run)
+        own = declared.plot if declared.features and declared.plot else partial(ensemble, dim=run)
+        return plotting.sliders(ds, dims, own)
     if dims and declared.plot_over:
         return declared.plot_over(ds)
     if not declared.plot or not ds.data_vars:

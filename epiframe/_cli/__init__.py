@@ -60,6 +60,8 @@ def _parser() -> argparse.ArgumentParser:
         )
     simulate.add_argument("--time", default="0:100:101", help="output times (default: %(default)s)")
     simulate.add_argument("--solver")
+    simulate.add_argument("--runs", type=int, help="this many runs with chance")
+    simulate.add_argument("--seed", type=int, default=0)
     simulate.add_argument("--rtol", type=float)
     simulate.add_argument("--atol", type=float)
     plot = command("plot", "draw a saved result, or a model, as FILE.html, beside it")

@@ -157,7 +157,9 @@ def _describe(arguments: Namespace) -> str:
 
 def _simulate(arguments: Namespace) -> str:
     path = _output(arguments, "simulate")
-    options = {name: getattr(arguments, name) for name in ("solver", "rtol", "atol")}
+    options = {
+        name: getattr(arguments, name) for name in ("solver", "rtol", "atol", "runs", "seed")
+    }
     ds = simulate(_model(arguments), _value(arguments.time), over=_over(arguments), **options)
     return _report(ds, path)
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
+from epiframe._model import _chance
 from epiframe._model._layout import Layout
 from epiframe._model._model import Model, check_times, require_model
 from epiframe._model._over import read_over
@@ -22,11 +24,17 @@ class Batch:
     Attributes:
         model: The model, with its start.
         size: The number of runs.
-        sizes: The length of each dim that `over` adds; runs are in C order along them.
+        sizes: The length of each dim that `over` or `runs` adds; runs are in C order along them.
     """
 
     def __init__(
-        self, model: Model, over: Any = None, initial: Mapping[str, Any] | None = None
+        self,
+        model: Model,
+        over: Any = None,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        runs: int | None = None,
+        seed: int = 0,
     ) -> None:
         require_model(model)
         if initial is not None:
@@ -37,9 +45,22 @@ class Batch:
         self.model = model
         self._over = read_over(model, over)
         self.sizes = self._over.sizes
+        self._seed = _chance.read_seed(seed)
+        self._run_dim = None if runs is None else _chance.run_dim(model, self._over.coords)
+        if self._run_dim is not None:
+            self.sizes[self._run_dim] = _chance.read_runs(runs)
         self.size = math.prod(self.sizes.values())
         width = model.theta.size + model.system.states.size
         require_memory(16.0 * self.size * width, f"A batch of {self.size:,} runs", SWEEP_INSTEAD)
+        if (dim := self._run_dim) is not None:
+            self._over.coords[dim] = xr.Variable(
+                dim, np.arange(self.sizes[dim]), {"long_name": "run"}, fastpath=True
+            )
+
+    @cached_property
+    def seeds(self) -> np.ndarray | None:
+        """That of each run, if they have chance."""
+        return None if self._run_dim is None else _chance.seeds(self._seed, self.sizes)
 
     @cached_property
     def theta(self) -> np.ndarray:

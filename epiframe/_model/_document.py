@@ -60,8 +60,7 @@ def _without_numbers(model: Model) -> dict[str, Any]:
         }
     if rules.given:
         found["varying"] = _varying(model)
-    if model._initial_time is not None:
-        found["initial_time"] = plain(model._initial_time)
+    found |= plain(model._setting)
     if callable(model._initial):
         start = _start(model._initial, model.system)
         if isinstance(start, str):

@@ -55,6 +55,7 @@ class Model:
         description: Carried into results.
         initial_time: The time or date of the start, if it has one, as that of a fitted model has.
             A simulation of later times then runs from it. `with_initial` drops it.
+        initial_history: Likewise, the past of a delay model before that start, by state.
     """
 
     _offered_as = "model"
@@ -69,7 +70,8 @@ class Model:
     _rules: Rules
     _initial: Any
     _start: np.ndarray
-    _initial_time: Any
+    _setting: dict[str, Any]
+    """Those of `initial_time` and `initial_history` that were given."""
 
     @computing()
     def __init__(
@@ -91,6 +93,7 @@ class Model:
         time_unit: str = "day",
         description: str = "",
         initial_time: Any = None,
+        initial_history: Mapping[str, Any] | None = None,
     ) -> None:
         for what, given in dict(locals()).items():
             require_few(what, given, MOST_ELEMENTS)
@@ -105,7 +108,7 @@ class Model:
             _definition=definition,
             _rules=Rules(definition, {}),
             _initial=initial if callable(initial) else _start(initial),
-            _initial_time=None if initial_time is None else _one_time(initial_time),
+            _setting=_setting(initial_time, initial_history),
         )
         self._set_params({name: param.value for name, param in definition.params.items()})
         for name, rule in self._rules.given.items():
@@ -144,7 +147,7 @@ class Model:
             if linked
             else self._copy()
         )
-        vars(other).update(_initial=_start(values | linked), _initial_time=None)
+        vars(other).update(_initial=_start(values | linked), _setting={})
         other._set_start()
         dropped = self._start != 0
         for name in values:
@@ -188,8 +191,7 @@ class Model:
         `Model(**model.arguments).with_params(**model.varying)`.
         """
         found = self._definition.arguments(self.theta, self._rules.derived)
-        clock = {} if self._initial_time is None else {"initial_time": self._initial_time}
-        return found | {"initial": copy.copy(self._initial)} | clock
+        return found | {"initial": copy.copy(self._initial)} | self._setting
 
     def start(self, theta: Any = None) -> Any:
         """The start as a flat vector, at the model's parameters or at `theta`.
@@ -374,10 +376,17 @@ def _start(initial: Any) -> Any:
     return copy.deepcopy(dict(initial))
 
 
-def _one_time(time: Any) -> Any:
-    if (found := read_times(time, "argument `initial_time`")).ndim:
-        raise InputError(f"`initial_time` must be one time or date, but is {time!r:.80}.")
-    return found[()]
+def _setting(time: Any, history: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if time is not None:
+        if (moment := read_times(time, "argument `initial_time`")).ndim:
+            raise InputError(f"`initial_time` must be one time or date, but is {time!r:.80}.")
+        found["initial_time"] = moment[()]
+    if history is not None:
+        if not isinstance(history, Mapping) or any(map(callable, history.values())):
+            raise InputError("`initial_history` must map states to numbers or to text.")
+        found["initial_history"] = copy.deepcopy(dict(history))
+    return found
 
 
 def _plain(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:

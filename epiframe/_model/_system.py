@@ -19,6 +19,7 @@ from epiframe._model._formula import as_function
 from epiframe._model._layout import Layout
 from epiframe._model._moments import picked
 from epiframe._model._one_sided import from_inside
+from epiframe._model._reactions import Reactions
 from epiframe._model._steady import Steady
 from epiframe._model._structure import Programs, Structure
 from epiframe._model._tracing import Frozen, as_array, call
@@ -99,6 +100,11 @@ class System:
     def structure(self) -> Structure:
         """What the equations say of themselves: expressions, what they read, totals, switches."""
         return _structure(self)
+
+    @cached_property
+    def reactions(self) -> Reactions:
+        """The flows as single events, for runs with chance."""
+        return Reactions(self._equations, self._programs, self.structure)
 
     @property
     def at_rest(self) -> Steady:

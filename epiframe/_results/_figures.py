@@ -29,7 +29,7 @@ def simulation(ds: xr.Dataset) -> "Dimensioned":
         if "time" in ds.dims
         for group in _sharing_an_axis(plotting.variables(ds, role))
     ]
-    return _column(panels) if panels else any_result(ds)
+    return column(panels) if panels else any_result(ds)
 
 
 def _sharing_an_axis(arrays: list[xr.DataArray]) -> list[list[xr.DataArray]]:
@@ -46,7 +46,7 @@ def _sharing_an_axis(arrays: list[xr.DataArray]) -> list[list[xr.DataArray]]:
     return [group for group in groups if group]
 
 
-def _column(panels: list[Any]) -> "Dimensioned":
+def column(panels: list[Any]) -> "Dimensioned":
     if len(panels) == 1:
         return panels[0]
     return plotting._untitled(plotting._holoviews().Layout(panels).opts(shared_axes=False).cols(1))
@@ -69,7 +69,7 @@ def any_result(ds: xr.Dataset) -> "Dimensioned":
     if rows or not panels:
         columns = {"quantity": [row[0] for row in rows], "value": [row[1] for row in rows]}
         panels.insert(0, plotting.table(columns, title))
-    return _column(panels)
+    return column(panels)
 
 
 def _cell(value: object) -> str:

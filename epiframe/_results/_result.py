@@ -151,7 +151,10 @@ class Result:
         for dim, labels in self._model.coords.items():
             if dim in used:
                 coords[dim] = _variable([dim], labels.copy(), {"long_name": dim})
-        return xr.Dataset(self._variables, _indexed(coords), {"over": to_json(list(self._sizes))})
+        attrs = {"over": to_json(list(self._sizes))}
+        if self._batch and self._batch._run_dim:
+            attrs["random_dim"] = self._batch._run_dim
+        return xr.Dataset(self._variables, _indexed(coords), attrs)
 
 
 def _variable(dims: Sequence[str], values: ArrayLike, attrs: dict[str, str]) -> xr.Variable:

@@ -28,6 +28,7 @@ class Batch(_batch.Batch):
         model: The model.
         over: Parameters or starting values to vary, as in `simulate`. None is one run.
         initial: The whole start, in place of the model's.
+        runs, seed: For runs with chance, as in `simulate`.
     """
 
     def problem(
@@ -62,7 +63,9 @@ class Batch(_batch.Batch):
         longest = np.clip(np.diff(times).max(), span / _MOST_FORCED_STEPS, span / _FEWEST_STEPS)
         theta = model._rules.anchor(self.theta, times[0], origin, model.time_unit)
         model._rules.check_ends(theta[0], times[-1])
-        steps = int(_number("max_steps", max_steps, _tolerances.MAX_STEPS, 1, 1e15))
+        chance = self.seeds is not None
+        most = _tolerances.MAX_EVENTS if chance else _tolerances.MAX_STEPS
+        steps = int(_number("max_steps", max_steps, most, 1, 1e15))
         if system.events:
             theta = np.c_[theta[:, :-1], np.full(len(theta), float(resumed))]
             if (count := timed_events(system, theta, times).max(initial=0)) > steps:
@@ -75,11 +78,12 @@ class Batch(_batch.Batch):
             times,
             y0,
             theta,
-            read_rtol(rtol),
+            _tolerances.LEAP if chance and rtol is None else read_rtol(rtol),
             self._atol(atol, y0, history),
             steps,
             math.inf if system.autonomous else float(longest),
             history,
+            seeds=self.seeds,
         )
 
     def _goes_on(self, start: Any) -> bool:

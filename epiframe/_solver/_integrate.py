@@ -33,19 +33,23 @@ class Paths:
     memory: dict[str, np.ndarray]
     stages: np.ndarray | None = None
     event_times: np.ndarray | None = None
+    course: np.ndarray | None = None
 
 
 def candidates(
     problem: Problem, solver: str | Solver | None, differentiable: bool = False
 ) -> dict[str, Solver]:
     """The solvers to try, in order: the one named, or the best and then the best stiff one."""
+    chance = problem.seeds is not None
     if solver is not None:
         name = solver if isinstance(solver, str) else type(solver).__name__
         chosen = solver if isinstance(solver, Solver) else _registry.find("solver", solver)
-        if takes(chosen, problem.system):
+        if takes(chosen, problem.system, chance):
             return {name: chosen}
+        if "chance" in handled(chosen.features) and not chance:
+            raise InputError(f"The solver {name!r} is for runs with chance. Give runs=.")
     offered = _registry.everything("solver")
-    able = [(n, s) for n, s in offered.items() if takes(s, problem.system)]
+    able = [(n, s) for n, s in offered.items() if takes(s, problem.system, chance)]
     able.sort(
         key=lambda x: (
             differentiable and not x[1].differentiable,
@@ -54,11 +58,14 @@ def candidates(
     )
     if solver is not None or not able:
         who = "No installed solver can" if solver is None else f"The solver {name!r} cannot"
-        features = problem.system.features
-        refused = features - handled(None if solver is None else chosen.features)
+        features = problem.system.features | ({"chance"} if chance else set())
+        usual = {*features} - {"lags"} if chance else None
+        refused = features - handled(usual if solver is None else chosen.features)
         named = refused or features & {"lags", "chains"}
         why = f", which has {in_words(named)}" if named else ""
         remedy = f" Use solver=None, or one of: {', '.join(n for n, _ in able)}." if able else ""
+        if chance and "lags" in features:
+            remedy = " With chance, only stages can be run exactly: give its Delay stages=20 or so."
         raise InputError(f"{who} take this model{why}.{remedy}")
     stiff = [entry for entry in able if entry[1].stiff]
     return dict(able[:1] + stiff[:1])
@@ -68,6 +75,7 @@ def integrate(problem: Problem, solver: str | Solver | None = None, relax: bool 
     """Solve a batch. If `relax`, the absolute tolerances may be loosened where they cannot hold."""
     runs = _Runs(problem)
     solvers = candidates(problem, solver)
+    relax &= problem.seeds is None
     ends = retry(problem, solvers, runs.attempt, relax)
     if relax:
         runs.refine(ends, solvers)

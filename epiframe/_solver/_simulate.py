@@ -48,6 +48,8 @@ def simulate(
     atol: float | Mapping[str, float] | None = None,
     max_steps: int | None = None,
     keep_stages: bool = False,
+    runs: int | None = None,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Integrate a model through time.
 
@@ -67,6 +69,9 @@ def simulate(
         atol: The absolute tolerance, or one for each state. The default follows the start's scale.
         max_steps: The most steps that one run may take.
         keep_stages: Also report the stages of each delay `d` that has them, as `d` along `d_stage`.
+        runs: Treat each flow as a random event, in this many runs along the dim `run`. The solver
+            is then `gillespie`, which is exact, or `tau_leap`, whose `rtol` is by default 0.03.
+        seed: With it, a run's path depends on nothing but its place in the result.
 
     Returns:
         Along `time`: each state and output, and `cumulative_<name>` for each named flow.
@@ -82,7 +87,9 @@ def simulate(
             past = History(model, history, times[0], initial, read_rtol(rtol))
             model = past.model
             initial = None
-        batch = Batch(model, over, initial)
+        elif initial is None and model.system.delays.size and "initial_history" in model._setting:
+            past = History.before(model, model._setting["initial_history"], None, times[0])
+        batch = Batch(model, over, initial, runs=runs, seed=seed)
         system = model.system
         chains = _chains(system) if keep_stages else []
         width = system.states.size + system.flows.size + system.outputs.size + system.delays.size
@@ -114,8 +121,8 @@ def simulate(
         dims = [result.axis("time", times, "time", "" if is_dated(times) else "{time}")]
         result.add_states(dims, paths.y[..., :size])
         if system.outputs.size:
-            runs = paths.y, problem.theta, paths.delayed
-            outputs = map_runs(_outputs, [problem.rates], [problem.times], runs)
+            each = paths.y, problem.theta, paths.delayed
+            outputs = map_runs(_outputs, [problem.rates], [problem.times], each)
             _check_outputs(system, times, outputs, paths.status == "ok")
             outputs[paths.status != "ok"] = np.nan
             result.add_outputs(dims, outputs)
@@ -127,12 +134,13 @@ def simulate(
     ds.attrs |= remember(system, paths.memory, problem.times[-1], paths.y[0, -1, :size], origin)
     options = {"solver": ", ".join(paths.solvers), "rtol": problem.rtol, "atol": atol}
     options |= {} if history is None else {"history": history}
+    options |= {} if runs is None else {"runs": runs, "seed": seed}
     return stamp(ds, batch.model, "simulate", options, warnings)
 
 
 def _from_own_start(model: Model, times: np.ndarray) -> np.ndarray:
     """The output times, after that of the model's start if it has one and they are later."""
-    start = model._initial_time
+    start = model._setting.get("initial_time")
     if start is None or (is_dated(times) and not is_dated(start)):
         return times
     start = start if is_dated(times) == is_dated(start) else 0.0

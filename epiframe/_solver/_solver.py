@@ -18,7 +18,7 @@ from epiframe._numerics._compile import compile_loop
 from epiframe._progress import counted
 from epiframe._solver._history import History
 
-OPTIONAL = ("stages", "event_times")
+OPTIONAL = ("stages", "event_times", "course")
 """The arrays of a `Solution` that only some runs have."""
 _VANISHING = 1e-90
 _FADING = 1e7
@@ -104,6 +104,10 @@ class Problem:
     """Whether `Solution.stages` is wanted."""
     keep_memory: bool = False
     """Whether `Solution.memory` is wanted."""
+    seeds: Any = None
+    """A 64-bit number for each run with chance, which alone may decide its path."""
+    peak_of: Any = None
+    """With chance, weights of the states: follow one outbreak, and report `Solution.course`."""
 
     @property
     def trough(self) -> Any:
@@ -129,7 +133,8 @@ class Problem:
 
     def take(self, rows: Any) -> "Problem":
         """One run of a batch, or, for an array of rows, a smaller batch."""
-        return replace(self, y0=self.y0[rows], theta=self.theta[rows], atol=self.atol[rows])
+        own = {name: getattr(self, name) for name in ("y0", "theta", "atol", "seeds")}
+        return replace(self, **{name: x[rows] for name, x in own.items() if x is not None})
 
 
 @dataclass(frozen=True)
@@ -163,6 +168,10 @@ class Solution:
     """The largest size of each element since it fell below `Problem.trough`; 0 if it did not."""
     event_times: Any = None
     """A row for each named event, of its first `rates.occurrences` times, padded with NaN."""
+    course: Any = None
+    """The peak of `Problem.peak_of`, its first time, and the time at which the infection is gone
+    for good. The run ends there, and later rows of `y` hold that state. That time is NaN if it
+    never comes within `max_steps`."""
 
 
 class Solver(ABC):
@@ -177,7 +186,7 @@ class Solver(ABC):
     """`solver=None` starts with the highest among the solvers that accept the model."""
     features: Collection[str] | None = None
     """Which of `System.features` it handles. It gets no model that has another. With None, it gets
-    no model with events or chance."""
+    no model with events or chance. One that lists "chance" gets only the runs that have it."""
 
     def accepts(self, system: System) -> bool:
         """Whether it takes these equations; by default, delays only if `features` has them."""
@@ -233,6 +242,9 @@ class Solver(ABC):
         return Solution(y, *ending, memory=memory, rebound=rebound, **optional)
 
 
-def takes(solver: Solver, system: System) -> bool:
+def takes(solver: Solver, system: System, chance: bool = False) -> bool:
     """Whether a solver handles all the features of a system, and accepts it."""
-    return system.features <= handled(solver.features) and solver.accepts(system)
+    features = handled(solver.features)
+    return (
+        chance == ("chance" in features) and system.features <= features and solver.accepts(system)
+    )

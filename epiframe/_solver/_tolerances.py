@@ -7,6 +7,10 @@ RTOL = 1e-9
 RTOL_RANGE = (1e-14, 0.1)
 """From round-off to where no digit is right."""
 MAX_STEPS = 2_000_000
+MAX_EVENTS = 2_000_000_000
+"""In place of `MAX_STEPS`, for a run with chance."""
+LEAP = 0.03
+"""In place of `RTOL`: the share of any count that one leap may turn over."""
 
 # Absolute tolerances, as shares of the start. A positive state is followed to relative accuracy
 # through any trough, since an epidemic regrows from there.

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from epiframe._errors import InputError
+from epiframe._model._chance import read_runs, run_dim
 from epiframe._model._model import Model
 from epiframe._model._over import read_over
 from epiframe._sweep._blocks import Blocks
@@ -24,9 +25,10 @@ class Grid:
     Attributes:
         dims, shape: The dims that it adds to a result, and their lengths.
         numbered: The dims without labels of their own, which each chunk counts from 0.
+        run_dim: That of runs with chance, which is the last; or None.
     """
 
-    def __init__(self, model: Model, over: Any) -> None:
+    def __init__(self, model: Model, over: Any, runs: Any = None) -> None:
         if isinstance(over, xr.DataArray) and over.name is not None:
             named = {over.name: over.variable}
             over = xr.Dataset(named) if over.name in over.dims else over.to_dataset()
@@ -44,6 +46,10 @@ class Grid:
                 for key, varied in found.varied.items()
             }
             self.numbered = tuple(key for key in sizes if self._over[key].ndim > 1)
+        self.run_dim = None if runs is None else run_dim(model, self._over)
+        if self.run_dim is not None:
+            sizes[self.run_dim] = read_runs(runs)
+            self.numbered += (self.run_dim,)
         if not sizes:
             raise InputError(
                 "A sweep needs values to run over, as in over={'beta': [0.3, 0.5]} or "
@@ -52,14 +58,15 @@ class Grid:
         self.dims = tuple(sizes)
         self.shape = tuple(sizes.values())
         if isinstance(over, xr.Dataset):
-            blocks = Blocks.of_at_most(_CHECKED_AT_ONCE, self.dims, self.shape)
+            own = slice(None if runs is None else -1)
+            blocks = Blocks.of_at_most(_CHECKED_AT_ONCE, self.dims[own], self.shape[own])
             for number in range(len(blocks)):
                 read_over(model, self.take(blocks.region(number)))
 
     def take(self, region: Mapping[str, slice]) -> Values:
         """The `over` of one block."""
         if isinstance(self._over, xr.Dataset):
-            return self._over.isel(region).compute()
+            return self._over.isel({d: x for d, x in region.items() if d != self.run_dim}).compute()
         return {key: values[region[key]] for key, values in self._over.items()}
 
     def identity(self) -> dict[str, Any]:

@@ -77,8 +77,7 @@ def _declarations(model: Model) -> dict[str, Any]:
     for name, rule in model.varying.items():
         if isinstance(rule, Schedule):
             found[f"schedule of {name}"] = describe([rule.values, rule.linear])
-    if model._initial_time is not None:
-        found["initial_time"] = str(model._initial_time)
+    found |= {name: str(value) for name, value in model._setting.items()}
     if not _probes.start_is_traceable(model):
         found["initial"] = describe(model._initial)
     return found

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ import xarray as xr
 from epiframe._analysis._analysis import unwrap
 from epiframe._analysis._loop import _word
 from epiframe._errors import ComputeError, EpiframeError, FailedRuns, InputError, recording
+from epiframe._model._chance import PlacedSeed
+from epiframe._model._features import handled
 from epiframe._model._model import Model
 from epiframe._model._options import bind_options
 from epiframe._model._time import read_output_times
@@ -52,6 +55,12 @@ class Job:
     numbered: tuple[str, ...]
     unregistered: bool
     """Whether the analysis was given as a function, so that its name does not identify it."""
+    run_dim: str | None = None
+
+    @staticmethod
+    def has_chance(analysis: Callable[..., xr.Dataset]) -> bool:
+        """Whether its `runs` and `seed` are those of `simulate`."""
+        return analysis is simulate or "chance" in handled(unwrap(analysis)[0].features)
 
     @staticmethod
     def find(name: str | Callable[..., xr.Dataset]) -> tuple[str, Callable[..., xr.Dataset]]:
@@ -97,7 +106,7 @@ class Job:
     @computing()
     def run(self, number: int, region: Mapping[str, slice], over: Values) -> Outcome:
         with recording(quiet=True) as warnings:
-            ds, refusals = self._batch(over)
+            ds, refusals = self._batch(over, self._options_for(region))
         status = _marker(ds, "status", tuple(region))
         words = ds[status].values if status else np.array(["ok"])
         failed = words[words != "ok"].tolist()
@@ -114,6 +123,9 @@ class Job:
                 text for text in warnings if not (failed and isinstance(text, FailedRuns))
             ],
         }
+        if self.run_dim is not None:  # The result is that of the whole call.
+            whole = json.loads(ds.attrs["options"]) | {"runs": int(self.options["runs"])}
+            ds.attrs["options"] = json.dumps(whole, ensure_ascii=False)
         if self.keep is not None:
             ds = self._kept(ds, tuple(region), notes["found"], len(failed) < words.size)
         for dim in set(self.numbered) & set(ds.coords):
@@ -121,9 +133,19 @@ class Job:
         refusal = refusals[0] if len(refusals) == words.size else None
         return Outcome(number, _chunk.encode(ds, tuple(region), notes), refusal)
 
-    def _batch(self, over: Values) -> tuple[xr.Dataset, list[Exception]]:
+    def _options_for(self, region: Mapping[str, slice]) -> dict[str, Any]:
+        if self.run_dim is None:
+            return self.options
+        offsets = {dim: part.start for dim, part in region.items()}
+        seed = PlacedSeed.of(self.options.get("seed", 0), offsets)
+        return self.options | {
+            "runs": region[self.run_dim].stop - offsets[self.run_dim],
+            "seed": seed,
+        }
+
+    def _batch(self, over: Values, options: dict[str, Any]) -> tuple[xr.Dataset, list[Exception]]:
         if self.analysis is simulate:
-            return simulate(self.model, over=over, **self.options), []
+            return simulate(self.model, over=over, **options), []
         declared, function = unwrap(self.analysis)
         refusals: list[Exception] = []
 
@@ -139,7 +161,7 @@ class Job:
                 refusals.append(error)
                 raise ComputeError(str(error), _word(error)) from error
 
-        options = self.options | {"over": over}
+        options = options | {"over": over}
         chosen = lenient if self.looped else function
         return declared._run(chosen, self.name, self.model, (), options), refusals
 

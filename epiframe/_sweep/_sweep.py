@@ -36,7 +36,7 @@ _MOST_CHUNKS = 10**9
 def sweep(
     name: str | Callable[..., xr.Dataset],
     model: Model,
-    over: Any,
+    over: Any = None,
     *,
     keep: str | Iterable[str] | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -57,7 +57,8 @@ def sweep(
         client: A `dask.distributed.Client` to compute on. By default the work is done here.
         chunk_size: The most runs in a chunk. A store keeps the size that it began with.
         progress: Whether to show progress on standard error.
-        options: Those of the analysis, such as `time` for `"simulate"`.
+        options: Those of the analysis, such as `time` for `"simulate"`. Its `runs` are spread
+            over the chunks too, and then `over` may be left out.
 
     Returns:
         The Dataset that `over=` would give, with its values read from the store on demand.
@@ -65,10 +66,12 @@ def sweep(
     require_model(model)
     require_few("options", options)
     label, analysis = Job.find(name)
-    grid = Grid(model, over)
+    grid = Grid(model, over, options.get("runs") if Job.has_chance(analysis) else None)
     if (runs := math.prod(grid.shape)) > _MOST_RUNS:
         raise InputError(f"`over` has {runs:.3g} runs, of at most {_MOST_RUNS:,}. Use ef.sample.")
-    job = Job(label, analysis, model, options, _names(keep), grid.numbered, callable(name))
+    job = Job(
+        label, analysis, model, options, _names(keep), grid.numbered, callable(name), grid.run_dim
+    )
     job.defaults()
     packed = None if client is None else _cluster.pack(job, client)
     if chunk_size is None:

@@ -34,6 +34,7 @@ _CLOCK = re.compile(
     r"(?:T|,? )(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+][\d:]+))?)$"
 )
 _NAMED_MONTH = re.compile(r"[^\W\d]{3,}\W{1,2}\d{4}|\d{4}\W[^\W\d]{3,}")
+_SEASON = re.compile(r"(\d{4})[-/](\d\d)")
 _SPAN = re.compile(  # 1-7 Mar, or Mar 1-7
     r"(?i)^\d\d? ?(-|–|to) ?\d\d? [^\W\d]{3}|^[^\W\d]{3,}\.? \d\d? ?(-|–|to) ?\d\d?(,| |$)"
 )
@@ -182,6 +183,12 @@ def _period(texts: list[str], form: str | None) -> str:
 
 def _refuse_lookalikes(column: Column, options: DateOptions) -> None:
     """Refuse what would be read as a date, but as the wrong one."""
+    seasons = [_SEASON.fullmatch(as_text(cell)) for cell in set(column.sample)]
+    if len(seasons) > 1 and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in seasons):
+        raise InputError(
+            f"{column.at(0)} looks like a season of two years. Write its first year or a date; or, "
+            "if these are months, give date_format=, such as '%Y/%m'."
+        )
     weekly = _WEEKLY.search(column.header) and not options.weeks
     for index, text in zip(column.shapes.first, map(as_text, column.examples), strict=True):
         if _SPAN.search(text):

@@ -18,6 +18,7 @@ from epiframe._table._numbers import Missing, decimal_mark, evident_marks, read_
 from epiframe._table._series import NumberReader, Request, as_dataset
 
 _REPEATED = ("sum", "mean", "first", "last", "count")
+_PERIODS = {"D": "day", "W": "week", "M": "month", "Y": "year"}
 
 
 @progress("read_table")
@@ -29,6 +30,7 @@ def read_table(
     where: Mapping[str, Any] | None = None,
     by: str | Iterable[str] | None = None,
     weeks: Literal["mmwr", "iso"] | None = None,
+    dated: Literal["start", "end"] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     year: int | None = None,
@@ -53,6 +55,8 @@ def read_table(
         where: For some columns, the value that a row must have to be kept, or a list of them.
         by: The column whose labels become a dim, such as the region; or several.
         weeks: The calendar of numbered weeks. An MMWR week is dated by its Sunday.
+        dated: With "end", a week or a month has the date of the next one's first day, so that its
+            count ends at its time, as `fit` takes it. By default it has that of its own.
         dayfirst: Whether 01/02/1978 is the first of February.
         date_format: A `strptime` format, for unusual dates.
         year: The year of dates that have none, such as ``22 Jan``.
@@ -76,6 +80,7 @@ def read_table(
     _require_choice("decimal", decimal, (".", ","))
     _require_choice("dayfirst", dayfirst, (True, False))
     _require_choice("repeated", repeated, _REPEATED)
+    _require_choice("dated", dated, ("start", "end"))
     _require_choice("weeks", weeks, ("mmwr", "iso"))
     if not isinstance(where, Mapping | None):
         raise InputError(
@@ -101,8 +106,21 @@ def read_table(
         ds = as_dataset(table, request, dates, _number_reader(table, decimal, separator))
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
+    period = ds.encoding.pop("period")
+    if dated == "end":
+        ds = _at_ends(ds, period)
+    elif dated is None and period in _PERIODS and period != "D":
+        ds.encoding["period"] = _PERIODS[period]
     ds.encoding["source"] = os.fspath(path)
     return ds
+
+
+def _at_ends(ds: xr.Dataset, period: str) -> xr.Dataset:
+    times = ds["time"].values
+    if times.dtype.kind != "M" or period == "D":
+        raise InputError("dated='end' is for a table of numbered weeks, of months or of years.")
+    later = times + np.timedelta64(7, "D") if period == "W" else times.astype(f"M8[{period}]") + 1
+    return ds.assign_coords(time=("time", later.astype(times.dtype), ds["time"].attrs))
 
 
 def _require_choice(option: str, value: object, choices: tuple[object, ...]) -> None:

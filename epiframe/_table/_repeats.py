@@ -23,17 +23,19 @@ _FULL = 0.8
 _SAME_SUM = 0.005  # A published total may hold a few cases that no part does.
 
 
-def repeated_time(stamps: Column, moments: Groups, others: Sequence[Column]) -> InputError:
+def repeated_time(
+    stamps: Column, moments: Groups, others: Sequence[Column], by: list[str]
+) -> InputError:
     """The refusal of rows that share their time and keys, with the advice that fits the table."""
     again = int(np.flatnonzero(moments.first[moments.code] != np.arange(len(stamps)))[0])
     first = moments.first[moments.code[again]]
     return InputError(
         f"{stamps.at(again)} is repeated: row {stamps.rows[first]} has the same time. "
-        + advice(moments, others, int(first), lines=True)
+        + advice(moments, others, int(first), by, lines=True)
     )
 
 
-def advice(moments: Groups, others: Sequence[Column], row: int, lines: bool) -> str:
+def advice(moments: Groups, others: Sequence[Column], row: int, by: list[str], lines: bool) -> str:
     """What to do about repeated `moments`. Only if `lines` may the table be a line list."""
     varying = [c for c in others if len(moments.crossed(c.distinct).first) > len(moments.first)]
     if not varying and (others or not lines):
@@ -45,10 +47,11 @@ def advice(moments: Groups, others: Sequence[Column], row: int, lines: bool) -> 
         return "If each row is one case, as it seems, give repeated='count'."
     if keys and (left < 1 - _FULL or _is_panel(moments, keys)):
         headers = [column.header for column in keys]
+        every = [*by, *headers]
         example = {column.header: as_text(column.cell(row)) for column in keys}
         return (
             f"The rows are told apart by {' and '.join(map(repr, headers))}. Keep one series, as "
-            f"with where={example}, or all of them with by={headers if keys[1:] else headers[0]!r}."
+            f"with where={example}, or all of them with by={every if every[1:] else every[0]!r}."
         )
     options = ["If the later row corrects the earlier, give repeated='last'"]
     options += ["if each row is one case, repeated='count'"] * lines
@@ -113,6 +116,18 @@ def _last(moments: Groups) -> np.ndarray:
     last = np.zeros(len(moments.first), int)
     np.maximum.at(last, moments.code, np.arange(len(moments.code)))
     return last
+
+
+def warn_of_absent(moments: Groups, labels: Sequence[Column]) -> None:
+    """Warn of a sum that lacks a part, where nearly all have every one."""
+    sizes = np.bincount(moments.code)
+    keys = _keys(moments, labels)[0]
+    if np.ptp(sizes) and _is_panel(moments, keys):
+        short = moments.first[np.flatnonzero(sizes < sizes.max())]
+        warn(
+            f"In the table, {len(short)} sums have fewer rows than the others' {sizes.max()}, and "
+            f"are too low unless the absent ones are 0. The first has row {keys[0].rows[short[0]]}."
+        )
 
 
 def warn_of_totals(

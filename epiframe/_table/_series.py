@@ -13,7 +13,7 @@ from epiframe._errors import InputError, warn
 from epiframe._numerics._memory import require_memory
 from epiframe._table import _repeats, _wide
 from epiframe._table._cells import as_text, main_kind
-from epiframe._table._dates import DateOptions
+from epiframe._table._dates import DateOptions, Times
 from epiframe._table._labels import Key, folded, read_key, require_filled_down, rows_with
 from epiframe._table._layout import Table, timed_rows
 from epiframe._table._numbers import holds_numbers
@@ -37,7 +37,7 @@ class _Records(NamedTuple):
     """Values, each with its place along the `times` and along each key."""
 
     clock: str
-    times: np.ndarray
+    times: Times
     keys: list[Key]
     places: list[np.ndarray]
     values: dict[str, tuple[np.ndarray, dict[str, str]]]
@@ -77,9 +77,8 @@ class _Reader(NamedTuple):
             wanted = [table.find("columns", name) for name in self.request.columns]
         names = _variable_names({i: table.headers[i] for i in wanted if i not in clock + self.by})
         stamps = joined([table.column(index) for index in clock], dates.weeks)
-        times, place = np.unique(
-            read_times(stamps, dates, self.numbers).values, return_inverse=True
-        )
+        each, period = read_times(stamps, dates, self.numbers)
+        times, place = np.unique(each, return_inverse=True)
         moments = Groups.of(place)
         keys = [self._key(table, index, moments) for index in self.by]
         moments = moments.crossed(*(key.groups for key in keys))
@@ -87,14 +86,14 @@ class _Reader(NamedTuple):
         others = [table.written(index) for index in (*several, *spare)]
         repeats = len(moments.first) < len(place)
         if repeats and self.request.repeated is None:
-            raise _repeats.repeated_time(stamps, moments, others)
+            raise _repeats.repeated_time(stamps, moments, others, self.request.by)
         found = {name: self._values(table.column(index)) for index, name in names.items()}
         places = [place, *(key.groups.code for key in keys)]
         if repeats:
             found = self._combined(found, moments, moments, others)
             places = [codes[moments.first] for codes in places]
         values = {name: (found[name], self._attrs(index)) for index, name in names.items()}
-        return _Records(stamps.header, times, keys, places, values)
+        return _Records(stamps.header, Times(times, period), keys, places, values)
 
     def wide(self, across: list[int], stamps: Column) -> _Records:
         """A row for each series, and a column for each time."""
@@ -104,7 +103,7 @@ class _Reader(NamedTuple):
                 "columns=, and choose rows with where=."
             )
         table = self._chosen(_wide.series_rows(self.table, across, self.by), None)
-        times = read_times(stamps, self.dates, self.numbers).values
+        times, period = read_times(stamps, self.dates, self.numbers)
         if len((moments := Groups.of(times)).first) < len(times):
             again = int(np.flatnonzero(moments.code != np.arange(len(times)))[0])
             raise InputError(f"{stamps.at(again)} is repeated in the header. Remove one.")
@@ -116,7 +115,9 @@ class _Reader(NamedTuple):
             row = int(np.bincount(series.code).argmax())
             raise InputError(
                 "its times run across the header, and several rows have values for them. "
-                + _repeats.advice(series, others, int(series.first[row]), lines=False)
+                + _repeats.advice(
+                    series, others, int(series.first[row]), self.request.by, lines=False
+                )
             )
         found = {"value": self.numbers(_wide.stacked(table, across))}
         place = np.repeat(np.argsort(np.argsort(times)), len(series.code))
@@ -126,7 +127,7 @@ class _Reader(NamedTuple):
             found = self._combined(found, moments, series, others)
             places = [codes[moments.first] for codes in places]
         values = {"value": (found["value"], {"long_name": "value"})}
-        return _Records(stamps.header, np.sort(times), keys, places, values)
+        return _Records(stamps.header, Times(np.sort(times), period), keys, places, values)
 
     def line_list(self) -> _Records:
         """A row for each case."""
@@ -145,12 +146,13 @@ class _Reader(NamedTuple):
             )
         table = table.take(~undated)
         stamps = joined([table.column(index) for index in clock], dates.weeks)
-        times, place = _repeats.every_period(read_times(stamps, dates, self.numbers))
+        each = read_times(stamps, dates, self.numbers)
+        times, place = _repeats.every_period(each)
         keys = [self._key(table, index, None) for index in self.by]
         moments = Groups.of(place).crossed(*(key.groups for key in keys))
         places = [codes[moments.first] for codes in (place, *(key.groups.code for key in keys))]
         values = {"cases": (np.bincount(moments.code).astype(float), {"long_name": "cases"})}
-        return _Records(stamps.header, times, keys, places, values, absent=0)
+        return _Records(stamps.header, Times(times, each.period), keys, places, values, absent=0)
 
     def _timed(self) -> tuple[Table, list[int], DateOptions]:
         """The rows without notes, the columns that make up the time, and how to read those."""
@@ -212,6 +214,7 @@ class _Reader(NamedTuple):
         how = self.request.repeated or ""
         if how == "sum":
             labels = [column for column in others if main_kind(column.sample) == "text"]
+            _repeats.warn_of_absent(rows, labels)
             _repeats.warn_of_totals(rows, labels, found)
         return {name: _repeats.combined(values, moments, how) for name, values in found.items()}
 
@@ -234,14 +237,16 @@ def _variable_names(headers: dict[int, str]) -> dict[int, str]:
 
 
 def _labelled(records: _Records) -> xr.Dataset:
-    ds = xr.Dataset(coords={"time": ("time", records.times, {"long_name": "time"})})
-    if records.times.dtype.kind == "f" and meaning(records.clock) in UNITS:
+    times, period = records.times
+    ds = xr.Dataset(coords={"time": ("time", times, {"long_name": "time"})})
+    ds.encoding["period"] = period
+    if times.dtype.kind == "f" and meaning(records.clock) in UNITS:
         ds["time"].attrs["units"] = meaning(records.clock)
     names = _variable_names(dict(enumerate(key.header for key in records.keys))).values()
     dims = [name + "_" * (name in records.values) for name in names]
     for dim, key in zip(dims, records.keys, strict=True):
         ds.coords[dim] = dim, key.labels, {"long_name": key.header}
-    shape = len(records.times), *(len(key.labels) for key in records.keys)
+    shape = len(times), *(len(key.labels) for key in records.keys)
     size = math.prod(shape) * float(sum(x.itemsize for x, _ in records.values.values()))
     require_memory(size, f"A table of the shape {shape}", "Give fewer columns in by=.")
     for name, (values, attrs) in records.values.items():

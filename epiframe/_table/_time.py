@@ -177,7 +177,7 @@ def joined(parts: list[Column], weeks: str | None) -> Column:
     if len(parts) == 2 and not weeks and unit not in ("week", "month"):
         raise InputError(
             f"column {parts[1].header!r} may count weeks or months. Name it 'week' or 'month', "
-            "and give it after the year in time=."
+            "and give it after the year in time=. For quarters, add a column of dates."
         )
     if len(parts) == 2 and (short := parts[0].matches(r"\d\d?")).any():
         raise InputError(f"{parts[0].at(int(short.argmax()))} is no whole year. Write it in full.")

@@ -81,6 +81,19 @@ def date_of(week: Week, calendar: str) -> dt.datetime:
     return _first_day(week.year, calendar) + dt.timedelta(7 * (week.number - 1) + day) + week.clock
 
 
+def _check_seasons(column: Column, weeks: dict[int, Week]) -> None:
+    """Warn of weeks that run on past New Year under the year in which their season began."""
+    for before, last, (place, week) in zip(
+        weeks.values(), [*weeks.values()][1:], [*weeks.items()][2:], strict=False
+    ):
+        running = before.year == last.year == week.year and before.number + 1 == last.number
+        if running and last.number >= 52 and week.number == 1:
+            warn(
+                f"In the table, {column.at(place)} follows the last week of the same year, and is "
+                "put before it. If the year is a season's, write that of the calendar."
+            )
+
+
 def settle_calendar(
     column: Column, weeks: dict[int, Week], given: str | None, form: str | None, assumed: bool
 ) -> str:
@@ -88,6 +101,7 @@ def settle_calendar(
 
     It is `assumed` if nothing in the table or the options speaks for ISO weeks.
     """
+    _check_seasons(column, weeks)
     directive = _DIRECTIVE.search(form or "")
     given = given or (directive and directive[0].replace("%V", "iso"))
     given = given or ("mmwr" if "mmwr" in column.header.lower() else None)

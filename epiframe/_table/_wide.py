@@ -12,7 +12,8 @@ from epiframe._table._layout import Table, is_remark, numbered_periods
 from epiframe._table._sheet import TEXT, Column
 from epiframe._table._time import UNITS, Candidates, meaning
 
-_FROM_R = re.compile(r"^X(?=\d+\.\d+\.\d+$)")  # R makes X1.22.20 of the header 1/22/20.
+# R makes X1.22.20 of the header 1/22/20, and the World Bank writes 2000 [YR2000].
+_TRIMMINGS = re.compile(r"^X(?=\d+\.\d+\.\d+$|\d{4}$)| \[YR\d{4}\]$")
 _COUNTED = re.compile(r"([^\W\d]+)[ _.]?(\d+)")  # Week 3
 _FEWEST_COUNTED = 3
 
@@ -20,7 +21,7 @@ _FEWEST_COUNTED = 3
 def times_across(table: Table, weeks: str | None) -> tuple[list[int], Column] | None:
     """The columns whose headers are times, and those times; unless a column holds the time."""
     indices = list(table.headers)
-    texts = [_FROM_R.sub("", header) for header in table.headers.values()]
+    texts = [_TRIMMINGS.sub("", header) for header in table.headers.values()]
     places = [i for i, text in enumerate(texts) if kind(text) == "date"]
     title = "date"
     if weeks and len(places) < 2:

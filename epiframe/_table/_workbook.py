@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import zipfile
 from typing import Any
 
@@ -50,10 +51,26 @@ def _chosen_sheet(content: bytes, sheet: str | int | None) -> tuple[list[Row], d
         if not wanted:
             raise InputError(f"sheet={sheet!r} is not in the workbook. Its sheets are {names}.")
     pages = {name: _sheet_rows(results[name], formulas[name]) for name in wanted}
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name, rows in pages.items():
+            _fill_merged(rows, archive.read(results[name]._worksheet_path))
     tables = [name for name, rows in pages.items() if _holds_table(rows)]
     if len(tables) > 1:
         raise InputError(f"the sheets {tables} each hold a table. Choose one with sheet=.")
     return pages[tables[0]] if tables else max(pages.values(), key=len), results.epoch
+
+
+def _fill_merged(rows: list[Row], xml: bytes) -> None:
+    """A label or a date that is merged down a column holds for each of its rows."""
+    from openpyxl.utils import range_boundaries
+
+    cells = dict(rows)
+    for span in re.findall(rb'mergeCell ref="(\w+:\w+)"', xml):
+        column, top, _, bottom = range_boundaries(span.decode())
+        if isinstance(label := Row(top, cells.get(top, [])).cell(column - 1), str):
+            for number in range(top + 1, min(bottom, rows[-1].number if rows else 0) + 1):
+                if len(cells.get(number, ())) >= column and any(map(is_value, cells[number])):
+                    cells[number][column - 1] = label
 
 
 def _holds_table(rows: list[Row]) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiframe._errors import ComputeError
 from epiframe._model._declare import Delay, Event, Flow, Rate, Schedule, State
+from epiframe._model._features import handled
 from epiframe._model._model import Model
 from epiframe._plugins import _registry
 from epiframe._solver._batch import Batch
@@ -20,6 +21,9 @@ _TIMES = np.linspace(0, 2, 9)
 _RATES = np.array([0.5, 0.6])
 _FAST = 1e7
 _STEPS = 20_000
+_RUNS = 4000
+_FIRST_COUNT = 60
+_MOST_ERRORS = 5  # standard errors
 # Near the cube root of machine precision, where a central difference errs least.
 _DIFFERENCE_STEP = 1e-5
 
@@ -37,7 +41,8 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     It gets each kind of problem that it accepts, alone and in a batch: ordinary ones, with a jump
     in time too, a fixed lag, a chain and events.
     It must not report a path through a blow-up. If it claims
-    to be `stiff` or `differentiable`, that is tried too.
+    to be `stiff` or `differentiable`, that is tried too. A solver for chance must give the
+    distribution of a process of deaths.
 
     Args:
         solver: The solver, or its name.
@@ -45,6 +50,8 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
     """
     method = _registry.find("solver", solver) if isinstance(solver, str) else solver
     require(isinstance(method, Solver), f"{solver!r} is not an instance of ef.Solver.")
+    if "chance" in handled(method.features):
+        return _check_chance(method)
     cases = [case for case in _cases(method.stiff) if takes(method, case.model.system)]
     require(cases, "The solver accepts no ordinary equation, fixed lag or chain.")
 
@@ -72,6 +79,30 @@ def check_solver(solver: Solver | str, *, accuracy: float = 1e-6) -> None:
         except ComputeError:
             return
         raise AssertionError("x' = x² from 1 blows up at t = 1, but the solver reports t = 2.")
+
+
+def _check_chance(method: Solver) -> None:
+    """Those left of a number who each die at the rate k·t, or k, are binomial."""
+    flows = {"k": lambda t: t, "k*t": lambda t: t**2 / 2}
+    for rate, exposure in flows.items():
+        model = Model(
+            "check",
+            ["x"],
+            {"k": 0.5},
+            flows=[Flow("x", None, f"{rate}*x")],
+            initial={"x": _FIRST_COUNT},
+        )
+        if not takes(method, model.system, chance=True):
+            require(rate != "k", "The solver accepts no model with constant rates.")
+            continue
+        many, few = (simulate(model, _TIMES, solver=method, runs=n).x.values for n in (_RUNS, 3))
+        require(np.array_equal(many[:3], few), "A run's path depends on how many runs follow it.")
+        left = np.exp(-0.5 * exposure(_TIMES[1:]))
+        z = (many[:, 1:] - _FIRST_COUNT * left) / np.sqrt(_FIRST_COUNT * left * (1 - left))
+        errors = np.abs([z.mean(axis=0), (z.var(axis=0) - 1) / np.sqrt(2)]) * np.sqrt(_RUNS)
+        require(
+            errors.max() < _MOST_ERRORS, f"The mean or the variance is wrong for deaths at {rate}."
+        )
 
 
 def _cases(stiff: bool) -> Iterator[_Case]:

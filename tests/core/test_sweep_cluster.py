@@ -186,3 +186,9 @@ def test_a_worker_is_killed(client, script, expected, tmp_path):
     finished = [int(number) for number in (tmp_path / "stored").read_text().split()]
     assert started(tmp_path)[5] == 2
     assert {started(tmp_path)[number] for number in finished} == {1}
+
+
+def test_runs_with_chance_are_those_of_one_process(client):
+    model = ef.model("sir", N=100).with_initial(S=99, I=1)
+    swept = ef.sweep("outbreak", model, runs=3000, seed=5, client=client, progress=False)
+    xr.testing.assert_identical(swept.load(), ef.analyse("outbreak", model, runs=3000, seed=5))

@@ -222,3 +222,23 @@ def test_slips_in_labels_a_total_and_serial_dates(read):
     assert wide.land.values.tolist() == ["A", "B"]
     cases = read("id,date of onset\n1,43854\n2,43852\n3,43852", repeated="count")
     assert days(cases) == list(map(str, DAYS[:3]))
+
+
+def test_merged_labels_absent_parts_and_seasons(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in [("day", "land", "age", "n"), (1, "A", "young", 1), (1, None, "old", 2)]:
+        book.active.append(row)
+    book.active.merge_cells("B2:B3")
+    book.save(file)
+    assert read(file.getvalue(), time="day", where={"land": "A"}, repeated="sum").n.item() == 3
+    with pytest.warns(ef.EpiframeWarning, match="fewer rows"):
+        read("day,land,n\n1,A,1\n1,B,7\n2,A,2\n3,A,3\n3,B,9", repeated="sum")
+    with pytest.raises(ef.InputError, match="season of two years"):
+        read("season,n\n2001/02,1\n2002/03,4")
+    with pytest.warns(ef.EpiframeWarning, match="season's"):
+        read("year,week,n\n2018,51,1\n2018,52,1\n2018,1,4", weeks="iso")
+
+
+def test_a_period_may_be_dated_by_its_end(read):
+    assert days(read("month,n\n2020-01,1\n2020-02,4", dated="end")) == ["2020-02-01", "2020-03-01"]
+    assert days(read("week,n\n2020-W02,1\n2020-W03,4", dated="end"))[0] == "2020-01-13"

@@ -67,6 +67,7 @@ def example(name):
         return ef.model("sir"), {"result": found, "time": [25, 30], "over": {"beta": [0.5, 0.6]}}
     return {
         "outbreak": (ef.model("sir"), {}),
+        "extinction": (ef.model("sir", N=100).with_initial(S=98, I=2), {}),
         "fit": (ef.model("sir"), known),
         "posterior": (ef.model("sir"), known | {"noise_sd": 0.02}),
         "threshold": (ross, {"param": "biting", "bounds": (0.01, 0.2)}),

@@ -31,6 +31,7 @@ PUBLIC = {
         PeriodMap SparseStates SteadyStates basins equilibria formulas linearise lyapunov
         phase_plane r0 threshold
     """,
+    "epiframe_stochastic": "extinction",
     "epiframe_viability": "policy viability",
 }
 PLUGINS = [entry.module for entry in distribution("epiframe").entry_points.select(group="epiframe")]

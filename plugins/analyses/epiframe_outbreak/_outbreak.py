@@ -8,7 +8,8 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe.numerics import require_memory
-from epiframe_outbreak._course import SAMPLES, follow
+from epiframe_outbreak._chance import follow_by_chance
+from epiframe_outbreak._course import SAMPLES, Course, follow
 from epiframe_outbreak._first_cases import with_first_cases
 from epiframe_outbreak._record import with_record
 
@@ -17,7 +18,7 @@ _RTOL = 1e-11
 _MAX_STEPS = 400_000
 
 
-@ef.Analysis(features=("lags", "chains", "varying", "events"))
+@ef.Analysis(features=("lags", "chains", "varying", "events", "chance"))
 def outbreak(
     model: ef.Model,
     *,
@@ -25,6 +26,11 @@ def outbreak(
     state: str | Sequence[str] | None = None,
     history: Any = None,
     over: Any = None,
+    runs: int | None = None,
+    seed: int = 0,
+    solver: str | ef.Solver | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
 ) -> xr.Dataset:
     """Follow one epidemic from its start to its end.
 
@@ -34,10 +40,14 @@ def outbreak(
         state: The state, or states to add up, whose peak is wanted. By default all the infected.
         history: The past of a delay model, as in `simulate`. By default nobody was infected.
         over: Parameters or starting values to vary.
+        runs, seed: For runs with chance, as in `simulate`. Each goes on to its infection's end.
+        solver, rtol, max_steps: With `runs`, as in `simulate`. A run that takes more steps than
+            `max_steps` is taken never to end; by default that follows the size of the population.
 
     Returns:
         `peak`, `peak_time`, `final_size` (all new infections), its parts `new_<state>`, and the
-        states at the end. All but the first two are NaN if the epidemic never ends.
+        states at the end. All but the first two are NaN if the epidemic never ends. With
+        `runs`, also `duration`.
     """
     system = model.system
     system.require_infections("outbreak")
@@ -48,6 +58,16 @@ def outbreak(
             weights[system.states.index(name)] = 1  # type: ignore[arg-type]
         if not weights.any():
             raise ef.InputError("`state` names no state.")
+    if runs is not None:
+        if history is not None:
+            raise ef.InputError("Runs with chance take no `history`: they begin at the start.")
+        batch = ef.Batch(model, over, initial, runs=runs, seed=seed)
+        course, duration = follow_by_chance(batch, weights, solver, rtol, max_steps)
+        result = _result(batch, course, weights)
+        result.add("duration", [], duration, "time until the infection is gone", "{time}")
+        return result.finish(course.status)
+    if any(option is not None for option in (solver, rtol, max_steps)):
+        raise ef.InputError("In outbreak, `solver`, `rtol` and `max_steps` go with `runs`.")
     if system.events:
         model = with_record(model, weights)
     past = None
@@ -79,7 +99,12 @@ def outbreak(
         if count := int((runs & solved).sum()):
             ef.warn(message.format(f" in {count} of {batch.size} runs" if batch.sizes else ""))
 
+    return _result(batch, course, weights).finish(course.status, reason)
+
+
+def _result(batch: ef.Batch, course: Course, weights: np.ndarray) -> ef.Result:
     result = ef.Result(batch)
+    system = batch.model.system
     states = system.states
     new = np.zeros((batch.size, states.size))
     new[:, system.infected] = course.end[:, states.size :]
@@ -94,7 +119,7 @@ def outbreak(
             long_name = f"new infections that entered {field.long_name}"
             result.add(f"new_{field.name}", field.dims, new[:, places], long_name, field.units)
     result.add_states([], course.end[:, : states.size], long_name="{} at the end")
-    return result.finish(course.status, reason)
+    return result
 
 
 def _summed(system: ef.System, chosen: np.ndarray, what: str, remedy: str) -> tuple[str, str]:

@@ -145,6 +145,7 @@ def test_a_delay_model_keeps_its_history():
     found = posterior(model, **known, estimate={"k": (0, 1)}, noise_sd=0.01, history={"x": 0})
     assert found.k.mean() == pytest.approx(0.3, abs=0.002)
     assert forecast(model, found, [3]).x.sel(quantile=0.5) == pytest.approx(1.645, abs=0.005)
+    assert ef.simulate(fitted(model, found), [2, 3]).x[-1] == pytest.approx(1.645, abs=0.005)
 
 
 def test_the_command_line_goes_from_a_table_to_a_forecast(
@@ -168,8 +169,9 @@ def test_the_command_line_goes_from_a_table_to_a_forecast(
 
 
 def test_a_forecast_tells_of_another_model_and_of_what_its_source_warned(drawn):
-    with pytest.warns(ef.EpiframeWarning, match="other values of N"):
+    with pytest.warns(ef.EpiframeWarning) as caught:
         forecast(SCHOOL.with_params(N=800), drawn, [15])
+    assert "other values of N" in str(caught[0].message)
     with pytest.warns(ef.EpiframeWarning, match="rests on warned: Doubt"):
         forecast(SCHOOL, drawn.assign_attrs(warnings=json.dumps(["Doubt."])), [15])
 
@@ -209,3 +211,25 @@ def test_bad_input_is_named(options, message):
 def test_a_bad_horizon_is_named(drawn, options, message):
     with pytest.raises(ef.InputError, match=message):
         forecast(SCHOOL, drawn, **options)
+
+
+def test_a_scenario_may_differ_only_after_the_data(drawn):
+    closed = ef.Model(**SCHOOL.arguments | {"events": [ef.Event({"beta": 0}, at=14)]})
+    left = forecast(closed, drawn, [14, 20]).S.sel(quantile=0.5)
+    assert left[1] == pytest.approx(left[0].item())
+    with pytest.raises(ef.InputError, match="'beta' was estimated"):
+        forecast(SCHOOL.with_params(beta=ef.Schedule({0: 1.7, 15: 0})), drawn, [20])
+    with pytest.warns(ef.EpiframeWarning, match="only after the data"):
+        forecast(SCHOOL.with_params(N=ef.Schedule({0: 763, 5: 900})), drawn, [20])
+
+
+def test_months_are_counted_to_their_ends_and_forecast_by_the_calendar(tmp_path):
+    model = ef.Model("m", ["x"], {"q": 1}, flows=[ef.Flow(None, "x", "q", name="new")])
+    (tmp_path / "m.csv").write_text("month,n\n2021-01,3100\n2021-02,2800\n2021-03,3100")
+    known = tmp_path / "m.csv", {"n": "new"}, {"q": (1, 500)}, "poisson"
+    with pytest.warns(ef.EpiframeWarning) as caught:
+        fit(model, *known, "2020-12-01")
+    assert "dated='end'" in str(caught[0].message)
+    found = fit(model, *known, "2021-01-01", table={"dated": "end"})
+    assert found.estimate.item() == pytest.approx(100)
+    assert forecast(model, found, ahead=3).time.dt.day.values.tolist() == [1, 1, 1]

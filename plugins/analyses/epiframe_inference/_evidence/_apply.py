@@ -1,6 +1,7 @@
 """A fit, put back into its model."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,7 +31,18 @@ def fitted(model: ef.Model, fit: xr.Dataset) -> ef.Model:
     if not all(np.allclose(start[n], x, _SAME_START, atol=0) for n, x in model.initial.items()):
         model = model.with_initial(**start)
     clock: dict[str, Any] = {"initial_time": plotting.named(fit, "start").values[()]}
+    if is_plain(history := json.loads(fit.attrs["options"]).get("history")):
+        clock["initial_history"] = history
+    elif history is not None:
+        ef.warn("The fitted model cannot hold the fit's `history`. Give it to each simulation.")
     return ef.Model(**model.arguments | clock).with_params(**model.varying)
+
+
+def is_plain(history: Any) -> bool:
+    """Whether what a result says of its `history` is all of it."""
+    return isinstance(history, dict) and not any(
+        isinstance(x, str) and x.startswith(("function ", "array of ")) for x in history.values()
+    )
 
 
 def one_result(ds: object, argument: str) -> xr.Dataset:
@@ -62,8 +74,18 @@ def with_estimates(model: ef.Model, fit: xr.Dataset, same_start: bool = False) -
             f"{'has no' if name in model.states else 'also has the'} state {name!r}."
         )
     for key in json.loads(fit.attrs["options"])["estimate"]:
-        if key not in model.varying:
+        if not any(
+            key in (name, params.owner(name)) or (key in params and params.owner(key) == name)
+            for name in model.varying
+        ):
             model.system.locate(key, "estimate")
+        elif same_start:
+            raise ef.InputError(
+                f"{key!r} was estimated, so this model cannot give it a rule. For a scenario, add "
+                f"an event that changes it, as Event({{{key!r}: '0.5*{key}'}}, at=...) does."
+            )
+        else:
+            ef.warn(f"The estimate of {key!r} replaces its rule. Give that to the fitted model.")
     values = {name: x for name, x in estimates(fit).items() if name in params}
     if same_start:
         _warn_of_other_start(model, fit)

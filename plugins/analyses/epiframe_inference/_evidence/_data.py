@@ -59,6 +59,7 @@ def read_observations(
     observables = {column: Observable.named(model.system, x) for column, x in observe.items()}
     time_unit = model.time_unit
     ds = _as_dataset(data, list(observe), table)
+    _check_periods(model, ds, any(observable.incident for observable in observables.values()))
     times = read_clock(ds["time"].values, "`data`")
     order = np.argsort(times, kind="stable")
     times = times[order]
@@ -81,6 +82,16 @@ def read_observations(
     for name in {name for name in names if names.count(name) > 1}:
         raise ef.InputError(f"{name!r} is a column, and an element of another. Rename one.")
     return Observations(times, _start(start, times), names, np.array(values), *rest)
+
+
+def _check_periods(model: ef.Model, ds: xr.Dataset, counts: bool) -> None:
+    """A week or a month is dated by its first day, but a count runs up to its row's time."""
+    period = ds.encoding.get("period")
+    if counts and (period == "month" or (period and np.isnan(model.theta).any())):
+        ef.warn(
+            f"The table's {period}s are dated by their first day, and each count is taken to end "
+            f"at its date, a {period} too early. Read the table with dated='end'."
+        )
 
 
 def _as_dataset(data: Any, columns: list[str], table: Mapping[str, Any] | None) -> xr.Dataset:

@@ -12,7 +12,7 @@ import xarray as xr
 import epiframe as ef
 from epiframe import plotting
 from epiframe.numerics import recording
-from epiframe_inference._evidence._apply import one_result, with_estimates
+from epiframe_inference._evidence._apply import is_plain, one_result, with_estimates
 from epiframe_inference._evidence._data import Observations
 from epiframe_inference._evidence._evidence import Evidence, Solving
 from epiframe_inference._evidence._noise import SPREADS, Array
@@ -78,7 +78,7 @@ def restored(model: ef.Model, result: Any, history: Any) -> tuple[Evidence, xr.D
     model = with_estimates(model, ds, same_start=True)
     initial = json.loads(ds.attrs.get("given_initial", "null")) or options["initial"]
     past = options.get("history") if history is None else history
-    if history is None and past is not None and not _is_plain(past):
+    if history is None and past is not None and not is_plain(past):
         raise ef.InputError(
             "The result was made with a `history` that it cannot hold. Give that history again."
         )
@@ -91,12 +91,6 @@ def restored(model: ef.Model, result: Any, history: Any) -> tuple[Evidence, xr.D
     with recording(quiet=True):  # The result has told of its data.
         solving = Solving(initial, past, solver if str(solver).islower() else None, options["rtol"])
         return Evidence(model, _observations(ds), estimate, noises, solving), ds
-
-
-def _is_plain(history: Any) -> bool:
-    return isinstance(history, Mapping) and not any(
-        isinstance(x, str) and x.startswith(("function ", "array of ")) for x in history.values()
-    )
 
 
 def _range(draws: xr.DataArray) -> str:

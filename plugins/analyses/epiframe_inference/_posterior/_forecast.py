@@ -27,6 +27,7 @@ from epiframe_inference._posterior._sampled import sampled, spreads_of, thinned
 HUB_QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 _MOST_DRAWS = 4000
 _SAMPLES = 20_000
+_SAME = 1e-5
 
 
 @ef.Analysis(plot=plot_forecast, features=FEATURES)
@@ -60,6 +61,7 @@ def forecast(
     levels = _levels(quantiles)
     evidence, ds = restored(model, result, history)
     horizon = read_horizon(evidence.seen, time, ahead)
+    _check_same_past(evidence, ds)
     values = _draws(evidence, ds, seed)
     size = model.system.states.size
     observed = (*range(size), *(quantity.place for quantity in evidence.quantities))
@@ -96,6 +98,22 @@ def _levels(quantiles: Any) -> Array:
     if not (levels.size and levels[0] > 0 and levels[-1] < 1):
         raise ef.InputError(f"`quantiles` must lie between 0 and 1, but is {quantiles!r:.80}.")
     return levels
+
+
+def _check_same_past(evidence: Evidence, ds: xr.Dataset) -> None:
+    """Warn if this model does not give the fitted values."""
+    name = "fitted" if ds.attrs["analysis"] == "fit" else "fitted_at_estimate"
+    then = plotting.named(ds, name).values
+    values = np.array([[estimates(ds)[name] for name in evidence.unknowns.names]])
+    observed = tuple(quantity.place for quantity in evidence.quantities)
+    clock, since = evidence.seen.clock, evidence.compared.since
+    (now,) = evidence.paths(values, clock, observed, since, evidence.solving.rtol)
+    slack = _SAME + 1e3 * evidence.problem.rtol
+    if (np.abs(now - then) > slack * np.nanmax(np.abs(then), axis=1, keepdims=True)).any():
+        ef.warn(
+            "This model does not give the values that were fitted to the data, so the estimates "
+            "are not its own. A scenario may differ only after the data."
+        )
 
 
 def _draws(evidence: Evidence, ds: xr.Dataset, seed: int) -> Array:
@@ -167,6 +185,11 @@ def _samples(
     known = np.array([reported.get(time, np.nan) for time in horizon.times.tolist()])
     if not (later := horizon.times > times[-1]).any():
         return known[None]
+    if len(totals) > 1 and totals[-1] < totals[-2] and series.noise.counts:
+        ef.warn(
+            f"The forecast of {evidence.seen.columns[column]!r} goes on from its last report, "
+            f"{totals[-1]:g}, which is less than the one before. If that is a slip, correct it."
+        )
     chain = np.append(np.searchsorted(clock, times[-1]), rows[later])
     future = totals[-1] + growth(chain[1:], chain[:-1]).cumsum(axis=1)
     return np.hstack([np.tile(known[~later], (len(future), 1)), future])

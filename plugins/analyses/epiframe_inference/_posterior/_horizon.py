@@ -31,9 +31,7 @@ def read_horizon(seen: Observations, time: Any, ahead: Any) -> Horizon:
     if (time is None) == (ahead is None):
         raise ef.InputError("Give the times of the forecast as `time`, or their number as `ahead`.")
     if time is None:
-        time = seen.times[-1] + step * np.arange(
-            1, whole_number("`ahead`", ahead, 1, _MOST_TIMES) + 1
-        )
+        time = _following(seen.times, step, whole_number("`ahead`", ahead, 1, _MOST_TIMES))
     require_few("`time`", time, _MOST_TIMES)
     times = read_clock(
         np.atleast_1d(time.values if isinstance(time, xr.DataArray) else time), "`time`"
@@ -57,3 +55,13 @@ def read_horizon(seen: Observations, time: Any, ahead: Any) -> Horizon:
     return Horizon(
         times, clock, np.searchsorted(clock, times), np.searchsorted(clock, before), step
     )
+
+
+def _following(times: np.ndarray, step: Any, count: int) -> np.ndarray:
+    """Rows that keep their place in the month, from its first day or from its last, go on so."""
+    steps = np.arange(1, count + 1)
+    for shift in (0, 1) if times.dtype.kind == "M" and len(times) > 1 else ():
+        months = times.astype("M8[M]") + shift
+        if not np.ptp(offsets := times - months):
+            return months[-1] + np.diff(months).min() * steps + offsets[0]
+    return times[-1] + step * steps

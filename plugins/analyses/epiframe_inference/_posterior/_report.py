@@ -59,6 +59,8 @@ def report(evidence: Evidence, found: Sampled, level: float, seed: int) -> xr.Da
     values, densities = _priors(found, list(named.values()))
     add("prior_value", [*parameter, point], values, "value")
     add("prior_density", [*parameter, point], densities, "prior density")
+    means = evidence.predict(median[: len(evidence.unknowns.names)])[0]
+    add("fitted_at_estimate", [column, result.name("time")], means, "fitted value at the medians")
     add("level", [], float(level), "probability of the intervals")
     add("diverging", dims, found.draws.diverging, "the trajectory diverged")
     start = evidence.model.system.states.unpack(
