@@ -1,6 +1,7 @@
 """The numerical tools that solvers and analyses share. The built-in plugins use no others."""
 
 from epiframe._errors import recording
+from epiframe._model._controls import read_constraint, read_controls
 from epiframe._model._formula import as_function
 from epiframe._model._model import start_function
 from epiframe._model._steady import Steady
@@ -19,7 +20,7 @@ from epiframe._numerics._sparse import SparseFactors, SparseJacobian
 from epiframe._numerics._switch_times import beside
 from epiframe._numerics._switching import Switching
 from epiframe._numerics._threads import cores, in_threads
-from epiframe._numerics._unroll import unroll
+from epiframe._numerics._unroll import unroll, unroll_in_time
 from epiframe._process import filtering
 from epiframe._progress import counted, progress, tell
 from epiframe._solver._triggers import Triggers
@@ -47,6 +48,8 @@ __all__ = [
     "next_step_size",
     "progress",
     "read_bounds",
+    "read_constraint",
+    "read_controls",
     "recording",
     "require_few",
     "require_memory",
@@ -57,5 +60,6 @@ __all__ = [
     "tell",
     "term_sizes",
     "unroll",
+    "unroll_in_time",
     "whole_number",
 ]

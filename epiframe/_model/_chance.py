@@ -54,6 +54,12 @@ def seeds(seed: int, sizes: Mapping[str, int]) -> np.ndarray:
     return found
 
 
+def begun_at(seeds: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The seeds of runs from a time or date. A run that goes on from another must not repeat it."""
+    moment = start.astype("datetime64[us]") if start.dtype.kind == "M" else start + 0.0
+    return seeds ^ _mixed(np.atleast_1d(moment).view(np.uint64))
+
+
 def _mixed(x: np.ndarray) -> np.ndarray:
     """The one-to-one scrambling of SplitMix64 (Steele, Lea and Flood, OOPSLA 2014)."""
     x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)

@@ -71,6 +71,11 @@ class Switching:
             found.cells, jnp.asarray(nowhere), on_edge, found.levels, jnp.zeros_like(point[1])
         )
 
+    def gaps(self, *point: Array) -> Array:
+        """For each switch, the level's distance from its nearest edge, with a sign."""
+        levels = self._levels(None, None, *point).levels
+        return levels - jnp.where(self._levels.stairs, jnp.round(levels), 0)
+
     def rates(self, modes: Modes, *point: Array) -> Array:
         """The rates with each switch in its mode."""
         return self._motion(modes, point)[0]

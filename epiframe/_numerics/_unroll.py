@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from epiframe._numerics._elements import ON_NUMBERS, moved, of_numbers
-from epiframe._numerics._expression import Expression, fold, ordered
+from epiframe._numerics._expression import Expression, compute, fold, ordered
 from epiframe._numerics._reader import Reader
 
 _ALIASES = {"add_any": "add", "and": "min", "or": "max", "xor": "ne"}
@@ -45,6 +45,50 @@ def unroll(
     inputs = np.array([Expression("input", options={"index": i}) for i in range(size)], object)
     elements = unrolled(result, {vector: inputs})
     return None if elements is None else list(elements.ravel())
+
+
+def unroll_in_time(
+    function: Callable[[jax.Array, jax.Array], jax.Array], size: int
+) -> tuple[list[Expression], Callable[[np.ndarray], np.ndarray]] | None:
+    """As `unroll`, for `function(t, x)`. What depends on `t` alone may loop and look up.
+
+    Returns:
+        The elements, in which each such term is an input with an index from `size` on; and a
+        function from times to a row of those terms for each.
+    """
+    time, vector = Expression("input"), Expression("input", shape=(size,))
+    (result,) = Reader().read(jax.make_jaxpr(function)(0.0, np.zeros(size)), [time, vector])
+    algebra = Scalars()
+    timed: set[Expression] = set()
+
+    def terms(part: Expression) -> np.ndarray:
+        timed.add(part)
+        each = [Expression("input", options={"of": (part, i)}) for i in np.ndindex(part.shape)]
+        return np.array(each, object).reshape(part.shape)
+
+    def rule(part: Expression, x: list[np.ndarray]) -> np.ndarray:
+        varying = {o for o, value in zip(part.operands, x, strict=True) if value.dtype == object}
+        return terms(part) if varying and varying <= timed else algebra.elements(part, x)
+
+    inputs = np.array([Expression("input", options={"index": i}) for i in range(size)], object)
+    try:
+        with np.errstate(all="ignore"):
+            found = fold([result], rule, {time: terms(time), vector: inputs})
+    except _CannotUnroll:
+        return None
+    elements = [algebra.expression(x) for x in found[result].flat]
+    used = [part for part in ordered(elements) if "of" in part.options]
+    places = [part.options["of"] for part in used]
+    for index, part in enumerate(used, size):
+        part.options = {"index": index}
+    numbers = {part: value for part, value in found.items() if value.dtype != object}
+
+    def at(t: jax.Array) -> jax.Array:
+        values = fold([part for part, _ in places], compute, numbers | {time: t})
+        return jax.numpy.array([values[part][i] for part, i in places], float)
+
+    table = jax.jit(jax.vmap(at))
+    return elements, lambda times: np.asarray(table(times)) if used else np.empty((len(times), 0))
 
 
 def unrolled(root: Expression, known: dict[Expression, np.ndarray]) -> np.ndarray | None:

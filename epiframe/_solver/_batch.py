@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epiframe._errors import InputError
-from epiframe._model import _batch
+from epiframe._model import _batch, _chance
 from epiframe._model._layout import as_floats
 from epiframe._model._system import System
 from epiframe._model._time import elapsed, is_dated, read_output_times, read_times
@@ -52,6 +52,7 @@ class Batch(_batch.Batch):
         model = self.model
         system = self.model.system
         times = read_output_times(time)
+        seeds = None if self.seeds is None else _chance.begun_at(self.seeds, times[0])
         origin = self._origin(times[0], history)
         resumed |= self._goes_on(times[0]) or (history is not None and history._earlier is not None)
         if origin is not None:
@@ -83,7 +84,7 @@ class Batch(_batch.Batch):
             steps,
             math.inf if system.autonomous else float(longest),
             history,
-            seeds=self.seeds,
+            seeds=seeds,
         )
 
     def _goes_on(self, start: Any) -> bool:

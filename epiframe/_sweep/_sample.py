@@ -4,6 +4,7 @@ The designs: Sobol', USSR Computational Mathematics and Mathematical Physics (19
 hypercubes McKay, Beckman and Conover, Technometrics (1979).
 """
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -53,8 +54,16 @@ def sample(ranges: Mapping[Any, Any], n: int, method: str = "sobol", seed: int =
     return xr.Dataset(
         {name: ("sample", values[k].copy() if k in shared else values[k]) for name, k in columns},
         {"sample": ("sample", np.arange(n), {"long_name": "sample"})},
-        {"method": method, "seed": seed},
+        {"method": method, "seed": seed} | _box(ranges, n),
     )
+
+
+def _box(ranges: Mapping[Any, Any], n: int) -> dict[str, str]:
+    """The attribute of a sample that fills a box evenly, from which a volume follows."""
+    if any(not isinstance(key, str) or hasattr(x, "ppf") for key, x in ranges.items()):
+        return {}
+    ends = {key: np.asarray(x, float).tolist() for key, x in ranges.items()}
+    return {"box": json.dumps({"n": n, "ranges": ends})}
 
 
 def _columns(ranges: Mapping[Any, Any]) -> list[tuple[str, int]]:

@@ -79,6 +79,14 @@ def example(name):
             ross,
             {"grid": grid, "controls": {"repellent": (0, 0.8)}, "caps": {"humans": 0.3}},
         ),
+        "optimal_control": (
+            ross,
+            {
+                "time": [0, 20, 40],
+                "controls": {"repellent": (0, 1)},
+                "cost": "humans + repellent^2",
+            },
+        ),
         "sensitivity": (
             ross,
             {"of": "r0", "quantity": "reproduction_number", "ranges": {"biting": (0.1, 0.2)}},

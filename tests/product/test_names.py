@@ -55,6 +55,12 @@ def results(model, S, I, R, beta, *_):
         "lyapunov": {"function": lambda t, y, p: y[I], "grid": grid},
         "basins": {"over": {f"initial_{I}": [0.005, 0.01]}},
         "viability": {"grid": grid, "controls": {beta: (0.1, 0.5)}, "caps": {I: 0.3}},
+        "optimal_control": {
+            "time": [0, 5],
+            "controls": {beta: (0.1, 0.5)},
+            "cost": lambda t, y, p: y[I] - p[beta],
+            "starts": 1,
+        },
         "sensitivity": {
             "of": "simulate",
             "quantity": lambda ds: ds[I].isel(time=-1),

@@ -17,13 +17,14 @@ PUBLIC = {
         Balance Expression GammaKernel SparseFactors SparseJacobian Steady Switching Triggers
         as_function beside
         chain_rates compile_loop cores counted explicit_step factorised filtering in_threads
-        map_runs next_step_size progress read_bounds recording
+        map_runs next_step_size progress read_bounds read_constraint read_controls recording
         require_few require_memory scatter secants
-        solve_linear start_function tell term_sizes unroll whole_number
+        solve_linear start_function tell term_sizes unroll unroll_in_time whole_number
     """,
     "epiframe.plotting": "COLOURS elements label lines named sliders style table variables",
     "epiframe.testing": "check_analysis check_model check_solver",
     "epiframe_bifurcation": "bifurcation_curve continuation cycles",
+    "epiframe_control": "optimal_control policy",
     "epiframe_delay": "linear_chain",
     "epiframe_inference": "fit fitted forecast posterior sensitivity",
     "epiframe_outbreak": "outbreak",

@@ -276,3 +276,54 @@ def test_figures_show_bands_paths_and_final_sizes():
     sizes = ef.analyse("outbreak", sir(), runs=300)
     bars = ef.plot(sizes).values()[0]
     assert bars.dimension_values(1)[0] == (sizes.final_size < bars.edges[1]).mean()
+
+
+def test_leaps_slow_down_near_a_capacity():
+    model = ef.Model("m", ["A"], flows=[ef.Flow(None, "A", "10*(11000 - A)")], initial={"A": 1e4})
+    last = ef.simulate(model, [0, 0.2], runs=2000, solver="tau_leap").A[:, -1].values
+    p = 1 - np.exp(-2)
+    assert last.mean() == pytest.approx(1e4 + 1000 * p, abs=1)
+    assert last.var() == pytest.approx(1000 * p * (1 - p), rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "events"),
+    [("k*A", [ef.Event({"k": 0}, when="A <= 5000")]), ("1000*k*(A > 5000)", [])],
+)
+def test_leaps_stop_at_a_threshold(rate, events):
+    flows = [ef.Flow("A", None, rate)]
+    model = ef.Model("m", ["A"], {"k": 0.1}, flows=flows, events=events, initial={"A": 1e4})
+    assert (ef.simulate(model, [0, 200], runs=50, solver="tau_leap").A[:, -1] == 5000).all()
+
+
+def test_an_outbreak_waits_for_imports_that_an_event_turns_on():
+    flows = [ef.Flow("S", "I", "m*S"), ef.Flow("I", None, "I")]
+    window = [ef.Event({"m": 0.01}, at=200), ef.Event({"m": 0}, at=210)]
+    parts = {"flows": flows, "infected": ["I"], "initial": {"S": 100, "I": 1}}
+    ends = ef.analyse(
+        "outbreak", ef.Model("m", ["S", "I"], {"m": 0}, events=window, **parts), runs=2000
+    )
+    assert ends.final_size.mean().item() == pytest.approx(100 * (1 - np.exp(-0.1)), abs=0.3)
+    with pytest.raises(ef.InputError, match="always bring"):
+        ef.analyse(
+            "outbreak", ef.Model("m", ["S", "I"], {"m": 0}, events=window[:1], **parts), runs=2
+        )
+
+
+def test_a_run_that_goes_on_is_independent_of_its_first_part():
+    model = ef.Model("m", ["A"], flows=[ef.Flow(None, "A", "10")])
+    first, second = (ef.simulate(model, [t, t + 10], runs=500).A[:, -1] for t in (0, 10))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.2
+
+
+def test_the_first_virions_are_no_target_cells_and_pairs_do_not_count():
+    flows = [
+        ef.Flow({"T": 1, "V": 1}, "I", "1e-3*T*V", name="entry"),
+        ef.Flow("I", {"V": 5}, "I"),
+        ef.Flow("V", None, "5*V"),
+        ef.Flow("I", None, "1e-4*I*(I - 1)"),
+    ]
+    parts = {"infected": ["I", "V"], "new_infections": ["entry"], "initial": {"T": 1000, "V": 1000}}
+    found = ef.analyse("extinction", ef.Model("m", ["T", "I", "V"], flows=flows, **parts))
+    assert found.probability.item() == pytest.approx(1)
+    assert found.reproduction_number.item() == pytest.approx(5 / 6, rel=1e-3)

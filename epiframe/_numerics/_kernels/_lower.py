@@ -70,7 +70,14 @@ def _apply(arrays: Arrays, equation: Equation, x: list[Array]) -> list[Array]:
         return lower(arrays, program, x)
     if name in SPELT_OUT:
         forms = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in x]
-        return lower(arrays, jax.make_jaxpr(partial(SPELT_OUT[name], **equation.params))(*forms), x)
+        try:
+            program = jax.make_jaxpr(partial(SPELT_OUT[name], **equation.params))(*forms)
+        except TypeError:  # A later JAX has given the operation another option.
+            raise Unsupported(name) from None
+        return lower(arrays, program, x)
+    if name == "call_hi_primitive":
+        expand = partial(equation.primitive.to_lojax, **equation.params)  # type: ignore[attr-defined]
+        return lower(arrays, jax.make_jaxpr(expand)(*(v.aval for v in equation.invars)), x)
     if all(0 in out.shape for out in outs):
         return [Array(out.shape, out.dtype, []) for out in outs]
     if name in RULES:

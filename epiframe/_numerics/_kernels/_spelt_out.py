@@ -6,6 +6,7 @@ A random key is held as one 64-bit number. Its numbers are those of JAX's own Th
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -56,12 +57,16 @@ def _threefry(key: Any, counter: Any) -> Any:
     return _joined(a, b)
 
 
-def _split(key: Any, shape: tuple[int, ...]) -> Any:
+def _split(key: Any, shape: tuple[int, ...], out_sharding: Any = None) -> Any:
     counters = lax.iota(_KEY, math.prod(shape)).reshape(shape)
     return _threefry(key.reshape(key.shape + (1,) * len(shape)), counters)
 
 
-def _bits(key: Any, bit_width: int, shape: tuple[int, ...]) -> Any:
+def _bits(
+    key: Any, bit_width: int, shape: tuple[int, ...], num_streams: int = 1, out_sharding: Any = None
+) -> Any:
+    if num_streams != 1:
+        raise TypeError("several streams")
     found = _split(key, shape)
     return found if bit_width == 64 else lax.bitwise_xor(*_halves(found)).astype(f"uint{bit_width}")
 
@@ -98,5 +103,7 @@ SPELT_OUT: dict[str, Callable[..., Any]] = {
     "random_fold_in": lambda key, data: _threefry(key, data.astype(_KEY)),
     "random_bits": _bits,
     "digamma": _digamma,
+    "polynomial": lambda x, *a, **_: reduce(lambda rest, c: rest * x + c, a[::-1]) + 0 * x,
+    "fmuladd": lambda a, b, c: a * b + c,
     "erf_inv": _erf_inv,
 }

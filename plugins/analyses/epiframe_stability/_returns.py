@@ -130,10 +130,16 @@ def _joined(steady: Steady) -> np.ndarray:
 def _shedding(steady: Steady, graph: _Graph, loose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the `loose` states, those that hold what hosts shed, and those that may.
 
-    An `rhs` does not say which. A state that gains more than its feeder loses holds no hosts. If
-    the feeder's losses are more than its gifts, the matter is open.
+    A flow that gives a state no more than it takes carries hosts; an `rhs` does not say. Otherwise
+    a state that gains more than its feeder loses holds no hosts. If the feeder's losses are more
+    than its gifts, the matter is open.
     """
-    loose = loose & (not steady.system.structure.flows)
+    if steady.system.structure.flows:
+        stoichiometry: Any = steady.system.structure.stoichiometry
+        changes = stoichiometry.tocoo()
+        taken = np.bincount(changes.col, (-changes.data).clip(0), changes.shape[1])
+        carried = changes.row[(changes.data > 0) & (changes.data <= taken[changes.col])]
+        loose = loose & ~np.isin(np.arange(changes.shape[0]), carried)
     moves = graph.moves
     gifts = graph.feeds & (moves > 0) & ~np.eye(moves.shape[1], dtype=bool)
     losses = -np.einsum("rii->ri", moves)[:, None]

@@ -10,10 +10,11 @@ import xarray as xr
 
 import epiframe as ef
 from epiframe.numerics import progress as showing
-from epiframe.numerics import require_memory
+from epiframe.numerics import read_constraint, require_memory
 from epiframe_viability import _inputs
 from epiframe_viability._grid import Array
 from epiframe_viability._plot import plot_kernel
+from epiframe_viability._points import at_points
 from epiframe_viability._pose import pose
 from epiframe_viability._solve import Kernel, solve
 
@@ -25,8 +26,10 @@ MAX_UNSAFE_SHARE = 0.1
 def viability(
     model: ef.Model,
     *,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Any] | None = None,
+    points: xr.Dataset | None = None,
     controls: Mapping[str, tuple[Any, Any]],
+    disturbances: Mapping[str, tuple[Any, Any]] | None = None,
     caps: Mapping[str, Any] | None = None,
     constraint: Callable[[Any, Any, Any], Any] | None = None,
     horizon: float | None = None,
@@ -40,7 +43,9 @@ def viability(
         model: An ordinary model with constant parameters.
         grid: Evenly spaced values for each of one to five states. A state on which nothing else
             depends needs no axis.
+        points: In place of `grid`, starts in any number of states, as from `ef.sample`.
         controls: The range `(low, high)` of each parameter that a policy may set.
+        disturbances: That of each parameter which may vary in any way, unseen by the policy.
         caps: Upper limits on states or outputs. Give these or `constraint`.
         constraint: A function of `(t, y, p)` whose values must all stay at or below 0.
         horizon: How long the constraint must hold; for ever by default.
@@ -51,12 +56,22 @@ def viability(
     Returns:
         On the grid: `margin`, the least peak of the constraint that any policy achieves; `viable`,
         where that is at most 0; and `policy_<control>`. Also the kernel's `volume` and `extent`,
-        and the checks `safe_share`, `converged` and `leaves_grid`.
+        and the checks `safe_share`, `converged` and `leaves_grid`. For `points`: `margin`,
+        `viable`, and whether the margin is `exact` or an upper bound.
     """
     horizon, discount = _inputs.read_settings(scheme, horizon, discount)
+    if (grid is None) == (points is None):
+        raise ef.InputError("Give either grid={state: np.linspace(0, 1, 51)} or points=.")
+    steered = _inputs.read_levers(model, controls, disturbances)
+    excess = read_constraint(model, caps, constraint)
+    if scheme == "weno5" and (steered.disturbed or points is not None):
+        raise ef.InputError("scheme='weno5' takes no disturbances and no points. Leave it out.")
+    if points is not None:
+        if discount:
+            raise ef.InputError("points= takes no discount. The kernel does not depend on it.")
+        with showing("viability", progress):
+            return at_points(model, points, steered, excess, horizon, scheme == "comparison")
     axes = _inputs.read_axes(model, grid)
-    steered = _inputs.read_controls(model, controls)
-    excess = _inputs.read_constraint(model, caps, constraint)
     shape = [len(values) for values in axes.values()]
 
     def afford(values: int) -> None:
@@ -65,7 +80,7 @@ def viability(
         require_memory(needed, f"A grid of {size} nodes", "Use fewer nodes on each axis.")
 
     afford(2)
-    problem = pose(model, axes, steered, excess, horizon)
+    problem = pose(model, axes, steered, excess, horizon).measured()
     if problem.mixed and scheme != "semi_lagrangian":
         raise ef.InputError(
             f"scheme={scheme!r} needs a constraint on the states alone, but this one reads a "
@@ -74,12 +89,7 @@ def viability(
     with showing("viability", progress):
         kernel = solve(problem, scheme, discount, list(axes), afford)
     _warn(kernel, axes, scheme)
-    if scheme == "weno5" and caps is not None and _inputs.unlike_in_size(model, caps):
-        ef.warn(
-            "The caps differ in size by orders of magnitude, and weno5 then blurs the smaller and "
-            "may lose part of the kernel. Give a constraint= that divides each value by its cap."
-        )
-    return _label(model, axes, list(controls), kernel)
+    return _label(model, axes, list(controls), list(disturbances or {}), kernel)
 
 
 def _bytes(shape: list[int], controls: int, values: int, scheme: str) -> float:
@@ -131,7 +141,11 @@ def _extent(model: ef.Model, axes: Mapping[str, Array], viable: Array, fills: bo
 
 
 def _label(
-    model: ef.Model, axes: Mapping[str, Array], controls: list[str], kernel: Kernel
+    model: ef.Model,
+    axes: Mapping[str, Array],
+    controls: list[str],
+    disturbances: list[str],
+    kernel: Kernel,
 ) -> xr.Dataset:
     result = ef.Result(model)
     params = model.system.params
@@ -144,16 +158,17 @@ def _label(
         result.add("discounted_margin", dims, kernel.discounted.reshape(shape), "discounted margin")
     policies = {}
     row = 0
-    for field in (params[name] for name in controls):
+    for field in (params[name] for name in [*controls, *disturbances]):
         rows = kernel.policy[row : (row := row + prod(field.shape))]
+        steers = field.name in controls
         name = result.add(
-            f"policy_{field.name}",
+            f"{'policy' if steers else 'worst'}_{field.name}",
             [*dims, *field.dims],
             rows.T.reshape(*shape, *field.shape),
-            f"{field.long_name}, least-effort policy",
+            f"{field.long_name}, {'least-effort policy' if steers else 'worst for the policy'}",
             field.units,
         )
-        policies[name] = field.name
+        policies[name] = {"control" if steers else "disturbance": field.name}
     extent = _extent(model, axes, margin <= 0, kernel.fills_constraint)
     result.add("volume", [], kernel.volume, "volume of the kernel on the grid")
     result.add("extent", [], extent, "what the kernel amounts to")
@@ -163,6 +178,6 @@ def _label(
     result.add("converged", [], not kernel.doubts, "the solve converged")
     result.add("leaves_grid", [], kernel.astray.any(), "paths leave the grid from the kernel")
     ds = result.finish()
-    for name, control in policies.items():
-        ds[name].attrs["control"] = control
+    for name, role in policies.items():
+        ds[name].attrs |= role
     return ds.assign_attrs(axes=json.dumps(dims))

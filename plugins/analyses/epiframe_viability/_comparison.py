@@ -28,8 +28,8 @@ STRIDE = 2.0
 MAX_STEPS = 1 << 16
 
 
-def best_control(problem: Problem, controls: Array, names: Sequence[str]) -> Array:
-    """The control to hold. Refuses if one of the theorem's assumptions fails at a node."""
+def best_control(problem: Problem, pairs: Array, names: Sequence[str]) -> Array:
+    """The control and disturbance to hold. Refuses if an assumption fails at a node."""
     grid = problem.grid
     cells = problem.grid.cells()
 
@@ -48,8 +48,12 @@ def best_control(problem: Problem, controls: Array, names: Sequence[str]) -> Arr
             return None
         return int(np.ravel_multi_index(np.unravel_index(falls.argmax(), falls.shape), grid.shape))
 
-    totals = [problem.rates(problem.probes[0], control)[0].sum() for control in controls]
-    best = controls[np.argmin(totals)]
+    totals = np.array(
+        [[problem.rates(problem.probes[0], x)[0].sum() for x in row] for row in pairs]
+    )
+    ours = totals.max(axis=1).argmin()
+    theirs = totals[ours].argmax()
+    best = pairs[ours, theirs]
     rates, excess = problem.rates(cells, best)
     for j, cause in enumerate(names):
         for i, effect in enumerate(names):
@@ -58,7 +62,10 @@ def best_control(problem: Problem, controls: Array, names: Sequence[str]) -> Arr
         if (node := first_fall(excess, j)) is not None:
             raise refuse(f"the constraint eases as {cause} rises", node)
     slack = ROUNDING * np.abs(rates).max(axis=1, keepdims=True)
-    for control in controls:
+    for other in np.delete(pairs[ours], theirs, axis=0):
+        if (higher := (problem.rates(cells, other)[0] > rates + slack).any(axis=0)).any():
+            raise refuse("no one disturbance raises every rate most", higher.argmax())
+    for control in pairs[:, theirs]:
         beaten = problem.rates(cells, control)[0] < rates - slack
         if beaten.any():
             i, at = np.unravel_index(beaten.argmax(), beaten.shape)

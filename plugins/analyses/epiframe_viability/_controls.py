@@ -25,6 +25,9 @@ FINE_SHORTFALL = 1e-3
 NO_SHORTFALL = 1e-6
 # Values in the largest set.
 MAX_VALUES = 256
+# Against disturbances: pairs in the largest set, and the even levels of each control in each set.
+MAX_PAIRS = 1024
+LEVELS = (3, 5, 9, 17, 33)
 # Of a rate's size. Controls that change it by less than this change only its rounding.
 NO_EFFECT = 1e-9
 # As a shortfall. A value off the lattice must gain more than rounding, or a corner would drift.
@@ -32,10 +35,49 @@ MIN_GAIN = 1e-12
 
 
 def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
-    """Sets of controls, (k, m), each twice the last, with the shortfall that each leaves.
+    """Ever larger sets, (controls, disturbances, m), with the shortfall that each leaves.
 
-    Each set is in order of effort, and starts with the idle control.
+    The controls are in order of effort, and start with the idle one.
     """
+    if not problem.disturbed:
+        yield from ((values[:, None], shortfall) for values, shortfall in _extremes(problem))
+        return
+    steered = len(problem.idle) - problem.disturbed
+    # Where the two act together, the safest control may be one that gives no extreme rate.
+    levels = LEVELS if _interact(problem, steered) else (0,)
+    sets = list(_extremes(problem))
+    for turn in range(max(len(sets), len(levels))):
+        values, shortfall = sets[min(turn, len(sets) - 1)]
+        ours, theirs = values.copy(), np.unique(values[:, steered:], axis=0)
+        if count := levels[min(turn, len(levels) - 1)]:
+            ranges = zip(problem.lower[:steered], problem.upper[:steered], strict=True)
+            if turn and count**steered * len(theirs) > MAX_PAIRS:
+                return
+            even = list(product(*(np.linspace(*ends, count) for ends in ranges)))
+            ours = np.vstack([ours, np.pad(even, [(0, 0), (0, problem.disturbed)])])
+            shortfall = max(shortfall, FINE_SHORTFALL * (1 + (count < levels[-1])))
+        ours[:, steered:] = problem.idle[steered:]
+        ours = _by_effort(problem, list(np.unique(ours, axis=0)))
+        if turn and len(ours) * len(theirs) > MAX_PAIRS:
+            return
+        pairs = np.repeat(ours[:, None], len(theirs), axis=1)
+        pairs[..., steered:] = theirs
+        yield pairs, shortfall
+
+
+def _interact(problem: Problem, steered: int) -> bool:
+    """Whether what the controls do to the rates depends on the disturbances."""
+    cells, values = problem.probes
+    other = np.roll(values, 1, axis=1)
+    a, b, c, d = (
+        problem.rates(cells, np.vstack([ours[:steered], theirs[steered:]]))[0]
+        for ours, theirs in product((values, other), repeat=2)
+    )
+    return bool((np.abs(a - b - c + d) > NO_EFFECT * np.abs([a, b, c, d]).sum(axis=0)).any())
+
+
+def _extremes(problem: Problem) -> Iterator[tuple[Array, float]]:
+    """Sets of values, (k, m), each twice the last, with the shortfall that each leaves."""
     picked = [problem.idle]
     size = MAX_VALUES // 4 if problem.mixed else 0
     for control, shortfall in _picks(problem):

@@ -43,7 +43,7 @@ class Equations:
         return self.system.rhs(*self._arguments(constants, x))[np.array(self.on_grid)]
 
     def excess(self, constants: Constants, x: jax.Array) -> jax.Array:
-        return self.constraint(constants.limits, *self._arguments(constants, x))
+        return self.constraint(constants.limits, *self._arguments(constants, x)).max()
 
 
 def _placed(vector: jax.Array, places: Sequence[int], values: jax.Array) -> jax.Array:

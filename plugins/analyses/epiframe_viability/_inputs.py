@@ -1,60 +1,19 @@
 """Check the arguments of `viability`, and take their labels off."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
-from epiframe.numerics import as_function, read_bounds
+from epiframe.numerics import read_controls
 from epiframe_viability._grid import Array
 
 SCHEMES = ("semi_lagrangian", "weno5", "comparison")
 MOST_AXES = 5
 # Of the spacing. An axis in single precision is still even to this.
 SPACING_TOLERANCE = 1e-3
-
-
-@dataclass(frozen=True)
-class Controls:
-    """Each element that is steered: its place among the parameters, and its range."""
-
-    places: Array
-    lower: Array
-    upper: Array
-
-
-class Constraint(NamedTuple):
-    """`function(limits, t, y, theta)` is one number. Equal functions share compiled code."""
-
-    function: Callable[..., Any]
-    limits: Array
-
-
-@dataclass(frozen=True)
-class _Given:
-    function: Callable[..., Any]
-
-    def __call__(self, _: jax.Array, *point: Any) -> jax.Array:
-        return self.function(*point)
-
-
-@dataclass(frozen=True)
-class _Capped:
-    system: ef.System
-    places: tuple[tuple[bool, int], ...]
-    """Whether each cap is on a state, and not on an output; and on which."""
-
-    def __call__(self, limits: jax.Array, t: Any, y: jax.Array, theta: jax.Array) -> jax.Array:
-        on_states = all(state for state, _ in self.places)
-        outputs: Any = None if on_states else self.system.output_values(t, y, theta)
-        return (
-            jnp.stack([(y if state else outputs)[i] for state, i in self.places]) - limits
-        ).max()
 
 
 def read_settings(scheme: object, horizon: object, discount: object) -> tuple[float, float]:
@@ -77,19 +36,15 @@ def read_settings(scheme: object, horizon: object, discount: object) -> tuple[fl
     return float(horizon), float(discount)
 
 
-def _mapping(value: object, argument: str, example: str) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ef.InputError(
-            f"{argument} must be a mapping such as {example}, but is {value!r:.80}."
-        )
-    return value
-
-
 def read_axes(model: ef.Model, grid: object) -> dict[str, Array]:
     """The values along each axis, by the name of its element of the state."""
     states = model.system.states
+    if not isinstance(grid, Mapping):
+        raise ef.InputError(
+            f"grid must be a mapping such as {{state: np.linspace(0, 1, 51)}}, but is {grid!r:.80}."
+        )
     axes = {}
-    for name, given in _mapping(grid, "grid", "{state: np.linspace(0, 1, 51)}").items():
+    for name, given in grid.items():
         for place in states.index(name).flat:
             if states.names[place] in axes:
                 raise ef.InputError(f"grid gives {states.names[place]!r} twice. Leave one out.")
@@ -97,7 +52,7 @@ def read_axes(model: ef.Model, grid: object) -> dict[str, Array]:
     if not 1 <= len(axes) <= MOST_AXES:
         raise ef.InputError(
             f"grid must have one to five axes, but has {len(axes)}. States on which neither the "
-            "constraint nor another state on the grid depends need none."
+            "constraint nor another state on the grid depends need none. For more, use points=."
         )
     return axes
 
@@ -131,105 +86,29 @@ def _read_axis(name: str, given: object) -> Array:
     return values
 
 
-def read_controls(model: ef.Model, controls: object) -> Controls:
-    """The controls' elements, in the order given."""
-    params = model.system.params
-    rows: dict[int, tuple[float, float]] = {}
-    for name, bounds in _mapping(controls, "controls", "{parameter: (low, high)}").items():
-        places = params.index(name)
-        given = (
-            [params.arrange(name, end) for end in bounds]
-            if isinstance(bounds, tuple | list)
-            else bounds
-        )
-        what = f"The bounds in controls[{name!r}]"
-        low, high = read_bounds(
-            what,
-            given,
-            shape=places.shape,
-            finite=False,
-            strict=False,
-            remedy="Give (low, high), the lower first.",
-        )
-        try:
-            params.check(name, [low, high], (2,))
-        except ef.InputError as error:
-            raise ef.InputError(f"controls[{name!r}] is {bounds!r:.80}. {error}") from None
-        for place, *pair in zip(places.flat, low.flat, high.flat, strict=True):
-            if place in rows:
-                raise ef.InputError(f"controls gives {params.names[place]!r} twice. Leave one out.")
-            rows[place] = (pair[0], pair[1])
-    lower, upper = np.reshape(list(rows.values()), (-1, 2)).T
-    return Controls(np.array(list(rows), int), lower, upper)
+class Levers(NamedTuple):
+    """Each element that is set: its place among the parameters, and its range.
+
+    The last so many are `disturbed`, and the others are controls.
+    """
+
+    places: Array
+    lower: Array
+    upper: Array
+    disturbed: int
 
 
-def read_constraint(model: ef.Model, caps: object, constraint: object) -> Constraint:
-    if (caps is None) == (constraint is None):
+def read_levers(model: ef.Model, controls: object, disturbances: object) -> Levers:
+    ours = read_controls(model, controls)
+    theirs = read_controls(model, {} if disturbances is None else disturbances, "disturbances")
+    for place in np.intersect1d(ours.places, theirs.places)[:1]:
         raise ef.InputError(
-            "Give either caps={state: limit} or constraint=, a function of (t, y, p) that must "
-            "stay at or below 0, and not both. A constraint may return several values."
+            f"{model.system.params.names[place]!r} is both a control and a disturbance. Use two "
+            "parameters, as in beta*(1 - u)."
         )
-    if caps is not None:
-        return _capped(model.system, _mapping(caps, "caps", "{state: limit}"))
-    if isinstance(constraint, str | list | tuple):
-        constraint = _of_text(constraint)
-    if not callable(constraint):
-        raise ef.InputError(
-            f"constraint must be text or a function of (t, y, p), but is {constraint!r:.80}."
-        )
-
-    def worst(t: jax.Array, y: object, p: object) -> jax.Array:
-        parts = [jnp.ravel(value) for value in jax.tree.leaves(constraint(t, y, p))]
-        if not parts:
-            raise ef.InputError("it returns nothing. Return a number, such as y.I - 0.1.")
-        if any(part.dtype == bool for part in parts):
-            raise ef.InputError(
-                "it returns True or False. Return a number that is at or below 0 where the state "
-                "is allowed: y.I - 0.1, not y.I <= 0.1."
-            )
-        return jnp.concatenate(parts).max()
-
-    return Constraint(_Given(model.system.function(worst, "the constraint")), np.empty(0))
-
-
-def _of_text(texts: Any) -> Callable[..., Any]:
-    """The function that gives the value of a text, or of each of several."""
-    functions = [as_function(text) for text in ([texts] if isinstance(texts, str) else texts)]
-    return lambda t, y, p: [jnp.asarray(function(t, y, p)) for function in functions]
-
-
-def unlike_in_size(model: ef.Model, caps: Mapping[str, Any]) -> bool:
-    """Whether checked caps are so far apart that they must be in different units."""
-    states = model.system.states
-    outputs = model.system.outputs
-    given = [(states if name in states else outputs).arrange(name, c) for name, c in caps.items()]
-    sizes = np.abs(np.concatenate([np.ravel(limits) for limits in given]).astype(float))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    return bool(len(sizes) and sizes.max() > 100 * sizes.min())
-
-
-def _capped(system: ef.System, caps: Mapping[str, Any]) -> Constraint:
-    terms = []
-    for name, given in caps.items():
-        if name not in system.states and name not in system.outputs:
-            known = [*(field.name for field in system.states), *system.states.names]
-            raise ef.InputError.unknown(
-                "state or output in caps", name, [*known, *system.outputs.names]
-            )
-        layout = system.states if name in system.states else system.outputs
-        places = layout.index(name)
-        given = layout.arrange(name, given)
-        try:
-            limits = np.broadcast_to(np.array(given, float), places.shape)
-        except (TypeError, ValueError):
-            limits = np.array(np.nan)
-        if not (limits > -np.inf).all():
-            wanted = "one number" + (f", or numbers of shape {places.shape}" if places.ndim else "")
-            raise ef.InputError(f"caps[{name!r}] must be {wanted}, but is {given!r:.80}.")
-        for place, limit in zip(places.flat, limits.flat, strict=True):
-            if limit < np.inf:
-                terms.append((name in system.states, int(place), float(limit)))
-    if not terms:
-        raise ef.InputError(f"caps must hold a finite limit, but is {caps!r:.80}.")
-    capped = tuple(term[:2] for term in terms)
-    return Constraint(_Capped(system, capped), np.array([term[2] for term in terms]))
+    return Levers(
+        np.r_[ours.places, theirs.places],
+        np.r_[ours.lower, theirs.lower],
+        np.r_[ours.upper, theirs.upper],
+        len(theirs.places),
+    )

@@ -19,7 +19,7 @@ class Lookahead:
     def __init__(self, problem: Problem, moves: Moves) -> None:
         self.problem = problem
         self.moves = moves
-        self.after = np.empty(moves.strayed.shape, np.float32)
+        self.after = np.empty((*moves.table.shape[1:3], problem.grid.size), np.float32)
         self.judged = np.zeros(problem.grid.size, bool)
         # With no time left the margin is the constraint, unless a control could still change that.
         now = np.where(problem.mixed, problem.span[0], np.fmin(problem.excess, problem.ceiling))
@@ -31,12 +31,12 @@ class Lookahead:
         self.margins = [self.margins[-1], margin.copy()]
 
     def finish(self) -> Array:
-        """The margin at the end of every move, (controls, nodes)."""
+        """The margin at the end of every move, (controls, disturbances, nodes)."""
         # Nodes beside the kernel are blended with those in it, and must steer as they do.
         self._judge(~self.judged | self.problem.grid.spread(self.margins[1] <= 0))
         return self.after
 
     def _judge(self, marked: Array) -> None:
         nodes = np.flatnonzero(marked)
-        self.after[:, nodes] = outlook(self.problem, self.moves, self.margins[0], nodes)
+        self.after[..., nodes] = outlook(self.problem, self.moves, self.margins[0], nodes)
         self.judged[nodes] = True

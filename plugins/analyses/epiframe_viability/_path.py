@@ -3,7 +3,8 @@
 The step is classical Runge–Kutta, with the third-order error estimate that the rate at its end
 provides. Paths are short and need only a hundredth of a cell, which is why this is not the solvers'
 step: see the benchmark `steppers`. For embedded estimates and Hermite dense output, see Hairer,
-Nørsett and Wanner, Solving Ordinary Differential Equations I (Springer, 1993).
+Nørsett and Wanner, Solving Ordinary Differential Equations I (Springer, 1993). A stiff problem
+takes Rosenbrock steps, by RODAS3: Sandu and others, Atmospheric Environment 31 (1997).
 
 A path has settled when it stops covering new ground. That is judged over windows of steps, each
 twice as long as the last, so that a slow drift shows as growth and not as rest.
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epiframe.numerics import factorised
 from epiframe_viability._field import Constants, Equations
 from epiframe_viability._interpolation import blend, look_up
 
@@ -40,6 +42,8 @@ CYCLE_TOLERANCE = 5e-4
 ARRIVAL_SHARE = 0.7
 # Of the first step. It stands in for the time at the start, so that a step can underflow there too.
 LEAST_TIME = 1e-9
+# Of the first step. An implicit step that is so long, and goes nowhere, is at an equilibrium.
+AT_REST = 1e12
 
 
 class Outcome(IntEnum):
@@ -71,6 +75,8 @@ class Rules(NamedTuple):
     tolerance: Any
     first_step: Any
     max_steps: Any
+    dwell: Any
+    """With implicit steps, the least time in which a path arrives; with explicit ones, None."""
 
 
 class _Window(NamedTuple):
@@ -121,30 +127,26 @@ def path(
     excess = jax.jit(lambda *x: equations.excess(constants, inputs(*x)))
 
     def attempt(s: _State) -> _State:
-        first = controls = steer(s.cells)
-        slopes = [rates(s.cells, first) if feedback else s.slope]
-        speed = abs(slopes[0]).max()
+        first = steer(s.cells)
+        slope = rates(s.cells, first) if feedback else s.slope
+        speed = abs(slope).max()
         longest = jnp.minimum(s.stride / speed, rules.duration - s.time)
         dt = jnp.where(longest < s.proposed, longest, s.proposed)
-        for share in (0.5, 0.5, 1.0, 1 / 6):
-            slope = (
-                slopes[-1]
-                if len(slopes) < 4
-                else slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]
-            )
-            trial = s.cells + share * dt * slope
-            if feedback:
-                controls = jnp.where(rules.blended, steer(trial), first)
-            slopes.append(rates(trial, controls))
-        error = _error(rules, s, trial, abs(slopes[3] - slopes[4]) * dt / 6)
+
+        def used(cells: Array) -> Array:
+            return jnp.where(rules.blended, steer(cells), first) if feedback else first
+
+        method = _explicit if rules.dwell is None else _implicit
+        trial, onward, estimate, along = method(lambda x: rates(x, used(x)), s.cells, slope, dt)
+        controls = used(trial)
+        error = _error(rules, s, trial, estimate)
+        if rules.dwell is not None:
+            # A state that truly passes 0 keeps its speed. Any other change of sign is the method's.
+            flips = (s.cells > TINY) & (trial < 0) & ~((slope < 0) & (onward < slope / 2))
+            error = jnp.maximum(error, jnp.where(flips.any(), 16.0, 0))
 
         def reading(share: Any) -> Array:
-            """On the cubic that matches the step's ends."""
-            bend = share * share * (3 - 2 * share)
-            leave, enter = share * (1 - share) ** 2, share * share * (1 - share)
-            cells = (
-                s.cells + bend * (trial - s.cells) + dt * (leave * slopes[0] - enter * slopes[4])
-            )
+            cells = along(share)
             found = excess(cells, first + share * (controls - first) if feedback else first)
             if rules.discount is None:
                 return found
@@ -155,7 +157,7 @@ def path(
         s = s._replace(proposed=proposed, tries=s.tries + 1)
         lost = ~(proposed > ROUNDING * jnp.maximum(s.time, LEAST_TIME * rules.first_step))
         refused = s._replace(outcome=jnp.where(lost, int(Outcome.LOST), s.outcome))
-        step = trial, slopes[4], dt, peak, speed == 0
+        step = trial, onward, dt, peak, speed == 0
         s = jax.tree.map(
             partial(jnp.where, error <= 1), _taken(rules, s, start, reach, *step), refused
         )
@@ -181,17 +183,57 @@ def path(
     return s.cells, peak, s.outcome.astype(np.int8), s.strayed
 
 
+def _explicit(rates: Any, cells: Array, slope: Array, dt: Array) -> tuple[Any, ...]:
+    """A step's end, the rates there, its error, and the position at any share of it."""
+    slopes = [slope]
+    for share in (0.5, 0.5, 1.0):
+        slopes.append(rates(cells + share * dt * slopes[-1]))
+    end = cells + dt / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+    onward = rates(end)
+
+    def along(share: Array) -> Array:
+        bend = share * share * (3 - 2 * share)
+        leave, enter = share * (1 - share) ** 2, share * share * (1 - share)
+        return cells + bend * (end - cells) + dt * (leave * slope - enter * onward)
+
+    return end, onward, abs(slopes[3] - onward) * dt / 6, along
+
+
+def _implicit(rates: Any, cells: Array, slope: Array, dt: Array) -> tuple[Any, ...]:
+    """As `_explicit`. The curve comes from the stages, since stiff rates magnify any error."""
+    jacobian = jnp.nan_to_num(jax.jacfwd(rates)(cells), posinf=0, neginf=0)
+    solve = factorised(2 * np.eye(len(cells)) - dt * jacobian)
+    a = solve(dt * slope)
+    b = solve(dt * slope + 4 * a)
+    c = solve(dt * rates(cells + 2 * a) + a - b)
+    error = solve(dt * rates(cells + 2 * a + c) + a - b - 8 / 3 * c)
+    end = cells + 2 * a + c + error
+
+    def along(share: Array) -> Array:
+        return cells + share * (end - cells - (1 - share) * (b - 3 * a))
+
+    return end, rates(end), abs(error), along
+
+
 def _error(rules: Rules, s: _State, trial: Array, estimate: Array) -> Array:
     """That of a step, over what is allowed."""
     length = abs(trial - s.cells).max()
-    size = jnp.where(s.cells != 0, jnp.maximum(abs(s.cells), abs(trial)), 1.0)
+    # An implicit step could pass over a whole decay, and end on the wrong side of 0.
+    size = jnp.maximum(abs(s.cells), abs(trial)) if rules.dwell is None else abs(trial)
+    size = jnp.where(s.cells != 0, size, 1.0)
     offset = abs(rules.origin) / rules.spacing + TINY
     allowed = RELATIVE_ERROR * jnp.minimum(size, length) + ROUNDING * (size + offset)
+    tolerance = rules.tolerance * (1 if rules.dwell is None else _remoteness(rules, trial))
     # A path that gathers speed must not overshoot its stride by much.
     error = jnp.maximum(
-        (length / (1.5 * s.stride)) ** 4, (estimate / jnp.minimum(allowed, rules.tolerance)).max()
+        (length / (1.5 * s.stride)) ** 4, (estimate / jnp.minimum(allowed, tolerance)).max()
     )
     return jnp.where(error == error, error, np.inf)
+
+
+def _remoteness(rules: Rules, cells: Array) -> Array:
+    """The factor by which lengths grow far off the grid."""
+    return jnp.maximum(abs(cells) / (2 * rules.last.max() + 1), 1)
 
 
 def _taken(rules: Rules, s: _State, start: Array, reach: Array, *step: Array) -> _State:
@@ -203,7 +245,13 @@ def _taken(rules: Rules, s: _State, start: Array, reach: Array, *step: Array) ->
     )
     distance = abs(cells - start).max()
     outside = ((cells < -OFF_GRID_TOLERANCE) | (cells > rules.last + OFF_GRID_TOLERANCE)).any()
-    arrived = (time >= rules.duration * (1 - ROUNDING)) | (distance >= ARRIVAL_SHARE * reach)
+    arrived = distance >= ARRIVAL_SHARE * reach
+    stride = jnp.minimum(rules.stride, reach - distance)
+    if rules.dwell is not None:
+        arrived &= time >= rules.dwell
+        stride = jnp.maximum(stride, 1) * _remoteness(rules, cells).max()
+        still |= (dt > AT_REST * rules.first_step) & (abs(cells - s.cells).max() < rules.tolerance)
+    arrived |= time >= rules.duration * (1 - ROUNDING)
     arrived |= (cells <= rules.rest).all()
     gone = jnp.array(False)
     if rules.controls.ndim == 2:
@@ -224,7 +272,6 @@ def _taken(rules: Rules, s: _State, start: Array, reach: Array, *step: Array) ->
         outcome = jnp.where(holds, int(end), outcome)
     peak = jnp.maximum(s.peak, peak)
     strayed = s.strayed | (outside & (peak <= 0))
-    stride = jnp.minimum(rules.stride, reach - distance)
     return _State(
         cells, slope, time, s.proposed, stride, steps, s.tries, window, peak, strayed, outcome
     )

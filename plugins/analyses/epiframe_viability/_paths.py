@@ -65,7 +65,7 @@ def rules_for(
         grid.origin,
         grid.spacing,
         grid.last,
-        grid.strides,
+        grid.strides if feedback else None,
         padded(grid, controls.T) if feedback else np.asarray(controls, float),
         blended,
         target_set,
@@ -77,6 +77,7 @@ def rules_for(
         tolerance,
         stride / problem.speed * 4,
         max_steps,
+        problem.dwell if problem.stiff else None,
     )
 
 

@@ -21,6 +21,10 @@ _STEP_OFFSET = 1e-6
 def plot_kernel(ds: xr.Dataset) -> "Dimensioned":
     """The figure of a result of `viability`, or of a batch of them."""
     margin = plotting.named(ds, "margin")
+    if "axes" not in ds.attrs:
+        return plotting.sliders(
+            ds, [d for d in json.loads(ds.attrs["over"]) if d in ds.dims], _dots
+        )
     axes = [axis for axis in json.loads(ds.attrs["axes"]) if axis in margin.dims][:2]
     # One scale for all frames. The lost side runs on to a ceiling that would wash out the rest.
     depth = float(-margin.min()) if margin.min() < 0 else float(margin.max()) or 1.0
@@ -32,6 +36,27 @@ def plot_kernel(ds: xr.Dataset) -> "Dimensioned":
         return _curves(frame, axes, f"{title} (margin ≤ 0)")
 
     return plotting.sliders(ds, [str(dim) for dim in margin.dims if dim not in axes], draw)
+
+
+def _dots(frame: xr.Dataset) -> "Dimensioned":
+    """Points, over the first two states in which they differ; or their margins over the one."""
+    import holoviews as hv
+
+    margin = plotting.named(frame, "margin")
+    given = (x for name, x in frame.coords.items() if str(name).startswith("initial_"))
+    starts = [x for x in plotting.elements(given, margin.dims).values() if x.size > 1]
+    x, y = [*starts, margin, margin][:2]
+    columns = [a.broadcast_like(margin).transpose(*margin.dims).values.ravel() for a in (x, y)]
+    axes = hv.Dimension("x", label=plotting.label(x)), hv.Dimension("y", label=plotting.label(y))
+    viable = margin.values.ravel() <= 0
+    lost = "not viable" if plotting.named(frame, "exact").all() else "no policy found"
+    layers = [
+        hv.Points(np.transpose(columns)[rows], list(axes), label=name).opts(
+            color=colour, size=3, alpha=0.6, tools=["hover"]
+        )
+        for name, rows, colour in (("viable", viable, _VIABLE[0]), (lost, ~viable, _LOST[1]))
+    ]
+    return plotting.style(hv.Overlay(layers), f"{frame.attrs.get('model', '')}: viable starts")
 
 
 def _policies(frame: xr.Dataset, axes: list[str]) -> dict[str, xr.DataArray]:

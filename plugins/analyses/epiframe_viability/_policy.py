@@ -13,18 +13,19 @@ import xarray as xr
 import epiframe as ef
 
 
-def policy(kernel: xr.Dataset) -> dict[str, Callable[[Any, Any, Any], Any]]:
+def policy(kernel: xr.Dataset, *, worst: bool = False) -> dict[str, Callable[[Any, Any, Any], Any]]:
     """A feedback rule for each control, for `model.with_params(**policy(kernel))`.
 
     Each is continuous in the state. Off the grid it takes the value at the nearest point on it.
 
     Args:
         kernel: A result of `viability`, fresh or loaded. Of a batch, select one run first.
+        worst: Whether to add a rule for each disturbance, which does this policy the most harm.
     """
     if not isinstance(kernel, xr.Dataset) or "axes" not in kernel.attrs:
         found = kernel.attrs.get("analysis") if isinstance(kernel, xr.Dataset) else None
         raise ef.InputError(
-            "policy needs the Dataset that viability returns, but got "
+            "policy needs the Dataset that viability returns for a grid, but got "
             + (f"a result of {found!r}." if found else f"a {type(kernel).__name__}.")
         )
     axes = json.loads(kernel.attrs["axes"])
@@ -40,10 +41,13 @@ def policy(kernel: xr.Dataset) -> dict[str, Callable[[Any, Any, Any], Any]]:
                 f"policy needs the kernel on its whole grid, but the axis {axis!r} has been "
                 "selected from or reordered. Pass the result as viability returned it."
             )
-    tables = [table for table in kernel.data_vars.values() if "control" in table.attrs]
-    if any(table.isnull().any() for table in tables):
+    roles = ("control", "disturbance")[: 1 + bool(worst)]
+    tables = {
+        x.attrs[role]: x for x in kernel.data_vars.values() for role in roles if role in x.attrs
+    }
+    if any(table.isnull().any() for table in tables.values()):
         raise ef.InputError("This kernel's policy holds NaN, as when its run of a batch failed.")
-    return {table.attrs["control"]: _rule(table.transpose(*axes, ...), axes) for table in tables}
+    return {name: _rule(table.transpose(*axes, ...), axes) for name, table in tables.items()}
 
 
 def _rule(table: xr.DataArray, axes: list[str]) -> Callable[[Any, Any, Any], Any]:

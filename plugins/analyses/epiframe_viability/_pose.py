@@ -1,13 +1,14 @@
 """Cut a model down to the problem on the grid, after checking that nothing else matters to it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 import epiframe as ef
 from epiframe_viability._field import Constants, Equations, Field
 from epiframe_viability._grid import Array, Grid
-from epiframe_viability._inputs import Constraint, Controls
+from epiframe_viability._inputs import Levers
 from epiframe_viability._problem import Problem
 
 # Points at which a state, the time or the controls are varied to see whether they matter.
@@ -21,11 +22,11 @@ UNCHANGED = 1e-9
 def pose(
     model: ef.Model,
     axes: Mapping[str, Array],
-    controls: Controls,
-    constraint: Constraint,
+    controls: Levers,
+    constraint: Any,
     horizon: float,
 ) -> Problem:
-    """The problem on plain arrays."""
+    """The problem on plain arrays, yet to be `measured`."""
     system = model.system
     start = model.start()
     theta = model.theta
@@ -43,7 +44,7 @@ def pose(
     grid = Grid(low.copy(), (high - low) / (np.array(shape) - 1), shape)
     box = np.r_[low, lower], np.r_[high, upper]
     mixed = _check_closed(model, field, box, list(axes), others)
-    return Problem(field, grid, lower, upper, idle, horizon, mixed).measured()
+    return Problem(field, grid, lower, upper, idle, horizon, mixed, controls.disturbed)
 
 
 def _check_closed(

@@ -26,7 +26,8 @@ class Problem:
     """Keep `constraint <= 0` until `horizon`, with controls between `lower` and `upper`.
 
     `field` maps the states, then the controls, to the rates, then the constraint. `idle` is the
-    control that costs no effort, and `mixed` says that the constraint reads the controls.
+    control that costs no effort, and `mixed` says that the constraint reads the controls. The
+    last so many of those are `disturbed`: they are set against us, by one who sees the others.
     """
 
     field: Field
@@ -36,6 +37,11 @@ class Problem:
     idle: Array
     horizon: float
     mixed: bool
+    disturbed: int = 0
+    # Whether paths take implicit steps.
+    stiff: bool = False
+    # The least time of a move. A fast state alone would end it before the others had stirred.
+    dwell: float = 0.0
     # The constraint at the nodes under the idle control, and its range on the whole grid.
     excess: Array = dataclasses.field(default_factory=lambda: np.empty(0))
     span: tuple[float, float] = (0, 0)

@@ -1,5 +1,7 @@
 """The semi-Lagrangian scheme: V = min over moves of max(peak on the move, V where it ends).
 
+A control's value is that of its worst move, of one for each value of the disturbances.
+
 Without a horizon the sweeps work in place and rise to the least solution. Values only rise, so
 a move's last value bounds its next, and only the move that looks best is ever worked out again.
 A slow rise starts where the paths gather, so those few nodes get extra sweeps of their own.
@@ -39,7 +41,7 @@ MIN_SWEEP_NODES = 100
 def solve(problem: Problem, moves: Moves) -> tuple[Array, bool]:
     """The margin at the nodes over all time, and whether it converged."""
     grid = problem.grid
-    bounds = moves.table[:, :, -1].copy()
+    bounds = moves.table[..., -1].max(axis=2)
     nodes = np.arange(grid.size)
     slabs = split(grid.size, slab_count(grid.size))
     # Each thread reads the others' slabs as they were before the sweep, so results repeat exactly.
@@ -77,7 +79,7 @@ def _core(moves: Moves, bounds: Array, grid: Grid) -> Array:
     count = np.inf
     while len(nodes) < 0.95 * count:
         count = len(nodes)
-        ends = moves.table[nodes, bounds[nodes].argmin(axis=1), :-1]
+        ends = moves.table[nodes, bounds[nodes].argmin(axis=1), :, :-1].reshape(-1, grid.ndim)
         cells, reached = np.zeros((2, grid.size), bool)
         cells[(locate(ends[ends[:, 0] != FINAL], grid.last, np)[0] @ grid.strides).astype(int)] = (
             True
@@ -141,10 +143,10 @@ def _sweeps(
             own = state[0]
             best = own.argmin()
             chosen = np.arange(len(own)) == best
-            move = lax.dynamic_slice(
-                table, (node, best, 0), (1, 1, table.shape[2]), allow_negative_indices=False
+            moves = lax.dynamic_slice(
+                table, (node, best, 0, 0), (1, 1, *table.shape[2:]), allow_negative_indices=False
             )
-            value = afterwards(margin, last, strides, move[0, 0]).astype(np.float32).astype(float)
+            value = _worst(margin, last, strides, moves[0, 0]).astype(np.float32).astype(float)
             value = jnp.maximum(value, own.min())
             return (
                 jnp.where(chosen, value, own),
@@ -173,12 +175,18 @@ def _sweeps(
     return lax.while_loop(going, sweep, (0, bounds, margin, np.inf))[1:]
 
 
+def _worst(margin: Any, last: Any, strides: Any, moves: jax.Array) -> jax.Array:
+    if len(moves) == 1:
+        return afterwards(margin, last, strides, moves[0])
+    return jax.vmap(afterwards, (None, None, None, 0))(margin, last, strides, moves).max()
+
+
 def _step_back(margin: Any, last: Any, strides: Any, discount_factor: Any, moves: Any) -> jax.Array:
     def better(least: jax.Array, move: jax.Array) -> tuple[jax.Array, None]:
-        peak = move[-1].astype(float)
+        peak = move[:, -1].max().astype(float)
 
         def value() -> jax.Array:
-            return jnp.maximum(peak, discount_factor * afterwards(margin, last, strides, move))
+            return jnp.maximum(peak, discount_factor * _worst(margin, last, strides, move))
 
         return jnp.minimum(least, lax.cond(peak < least, value, lambda: least)), None
 

@@ -15,7 +15,7 @@ from epiframe_viability._edge import EdgeCorrector, evenly
 from epiframe_viability._grid import Array
 from epiframe_viability._interpolation import interpolate
 from epiframe_viability._lookahead import Lookahead
-from epiframe_viability._moves import FACE_OFFSET, Moves, make_moves
+from epiframe_viability._moves import FACE_OFFSET, Moves, make_moves, with_stiffness
 from epiframe_viability._path import Outcome
 from epiframe_viability._paths import follow
 from epiframe_viability._problem import Problem
@@ -31,6 +31,8 @@ CHECK_STRIDE = 0.5
 CHECK_TOLERANCE = 1e-3
 # If more than this share of the paths from the edge neither settle nor fail, the edge is in doubt.
 UNDECIDED = 0.05
+# Two schemes may differ on this share of the kernel, beside the nodes at its edge.
+MISJUDGED = 0.02
 
 
 @dataclass
@@ -69,13 +71,15 @@ def solve(
     """Solve by `scheme`. `names` are those of the axes, for messages, and `afford` raises if so
     many values of the controls would not fit in memory.
     """
+    problem = with_stiffness(problem)
     (whole, _), *faces = problem.faces()
     contains: Callable[[Array], Array]
     fills = None
     if scheme == "comparison":
         *_, (controls, _) = candidates(whole)
         best = best_control(problem, controls, names)
-        controls = np.array([problem.idle, best])
+        steered = len(best) - problem.disturbed
+        controls = np.array([[np.r_[problem.idle[:steered], best[steered:]]], [best]])
         exact = Comparison(whole, best)
         fills = exact.holds_everywhere()
         if fills or exact.least > 0:
@@ -90,6 +94,7 @@ def solve(
         steering = _steering(whole, part)
         astray = steering.astray
         if scheme == "weno5":
+            part.doubts += _second_opinion(whole, part)
             contains = lambda cells: interpolate(whole.grid, part.margin, cells) <= 0  # noqa: E731
         else:
             contains = _correct(whole, part, steering)
@@ -124,7 +129,7 @@ def solve(
         margin=margin,
         policy=policy,
         volume=volume,
-        safe_share=_safe_share(problem, margin, policy),
+        safe_share=_safe_share(problem, margin, policy, part.controls[0]),
         astray=astray,
         fills_constraint=fills,
         discounted=discounted,
@@ -152,10 +157,25 @@ def _sweep(problem: Problem, scheme: str, controls: Array) -> _Part:
     return _Part(margin, controls, moves, doubts, after)
 
 
-def _weno(*arguments: Any, **options: Any) -> tuple[Array, bool]:
+def _weno(problem: Problem, pairs: Array, *arguments: Any, **options: Any) -> tuple[Array, bool]:
     from epiframe_viability._weno import solve  # It loads Numba, which takes most of a second.
 
-    return solve(*arguments, **options)
+    return solve(problem, pairs[:, 0], *arguments, **options)
+
+
+def _second_opinion(problem: Problem, part: _Part) -> list[str]:
+    """Finite differences blur stiff rates and caps of unlike size, and cannot tell that they do."""
+    other = _sweep(problem, "semi_lagrangian", part.controls)
+    _correct(problem, other, _steering(problem, other))
+    viable = other.margin <= 0
+    differs = viable != (part.margin <= 0)
+    share = differs.sum() / max(viable.sum(), 1)
+    if (differs & ~problem.grid.edge(viable)).sum() <= MISJUDGED * viable.sum():
+        return []
+    return [
+        f"weno5 differs from the default scheme on {share:.0%} of the kernel, as it may with stiff "
+        "rates or with caps that are orders of magnitude apart"
+    ]
 
 
 def _search(problem: Problem, scheme: str, afford: Callable[[int], None]) -> _Part:
@@ -163,7 +183,7 @@ def _search(problem: Problem, scheme: str, afford: Callable[[int], None]) -> _Pa
     part = None
     for controls, shortfall in candidates(problem):
         try:
-            afford(len(controls))
+            afford(controls[..., 0].size)
         except ef.InputError:
             if part is None:
                 raise
@@ -209,8 +229,11 @@ def _correct(problem: Problem, part: _Part, steering: Steering) -> Callable[[Arr
     return corrector.contains
 
 
-def _safe_share(problem: Problem, margin: Array, policy: Array) -> float:
-    """The share of viable nodes beside the edge from which the policy keeps the constraint."""
+def _safe_share(problem: Problem, margin: Array, policy: Array, held: Array) -> float:
+    """The share of viable nodes beside the edge from which the policy keeps the constraint.
+
+    It must do so under the worst disturbance of each node, and under each of the `held` ones.
+    """
     grid = problem.grid
     viable = margin <= 0
     if not viable.any():
@@ -219,14 +242,21 @@ def _safe_share(problem: Problem, margin: Array, policy: Array) -> float:
     if not near.any():
         near = margin >= np.quantile(margin, 0.9)
     starts = grid.cells(evenly(np.flatnonzero(near), CHECKS))
-    paths = follow(
-        problem,
-        starts,
-        policy,
-        stride=CHECK_STRIDE,
-        tolerance=CHECK_TOLERANCE,
-        duration=problem.horizon,
-    )
-    # A path that was given up, as when it chatters or is stiff, must still be with the kernel.
-    nearby = interpolate(grid, grid.spread(viable), paths.end) > 0.5
-    return float(((paths.peak <= 0) & (nearby | ~paths.ended(Outcome.UNDECIDED))).mean())
+    steered = len(policy) - problem.disturbed
+    safe = np.ones(starts.shape[1], bool)
+    for values in [None, *(held if problem.disturbed else ())]:
+        table = policy.astype(np.float32)
+        if values is not None:
+            table[steered:] = values[steered:, None]
+        paths = follow(
+            problem,
+            starts,
+            table,
+            stride=CHECK_STRIDE,
+            tolerance=CHECK_TOLERANCE,
+            duration=problem.horizon,
+        )
+        # A path that was given up, as when it chatters, must still be with the kernel.
+        nearby = interpolate(grid, grid.spread(viable), paths.end) > 0.5
+        safe &= (paths.peak <= 0) & (nearby | ~paths.ended(Outcome.UNDECIDED))
+    return float(safe.mean())

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from epiframe_viability._grid import Array
-from epiframe_viability._moves import Moves, outlook
+from epiframe_viability._interpolation import interpolate
+from epiframe_viability._moves import FACE_OFFSET, Moves, outlook
 from epiframe_viability._problem import Problem
 from epiframe_viability._threads import for_rows
 
@@ -34,10 +35,15 @@ class Steering:
     pressed: Array
     # Viable, but only by moves that leave the grid.
     astray: Array
+    # (controls, nodes): the disturbance that does most harm; None if there is no choice.
+    worst: Array | None
 
     def table(self, choice: Array) -> Array:
-        """The controls themselves, (m, nodes)."""
-        return np.ascontiguousarray(self.controls.T).take(choice, axis=1)
+        """The controls themselves, with the worst disturbances for them, (m, nodes)."""
+        if self.worst is not None:
+            choice = choice * self.controls.shape[1] + self.worst[choice, np.arange(len(choice))]
+        values = self.controls.reshape(-1, self.controls.shape[2])
+        return np.ascontiguousarray(values.T).take(choice, axis=1)
 
 
 def steer(
@@ -47,24 +53,52 @@ def steer(
     size = problem.grid.size
     nodes = np.arange(size)
     blind = np.zeros(size, bool)
+    harms: Any = after
     if after is None:
         after = outlook(problem, moves, margin, slice(None))
         blind = _blind(problem, moves, margin)
+        harms = (_glimpses(problem, pairs, margin) for pairs in controls)
+    worst = None
+    if controls.shape[1] > 1:
+        worst = np.array([_most_harmful(problem, harm, blind) for harm in harms])
+    peaks, after = moves.table[..., -1].max(axis=2), after.max(axis=1)
     holds, safest, clear, astray = for_rows(
-        _rank, [], [problem.scale], [moves.table, after.T, moves.strayed.T], lanes=False
+        _rank, [], [problem.scale], [peaks, after.T, moves.strayed.T], lanes=False
     )
     holds = np.ascontiguousarray(holds.T)
     # Where controls tie, as where all is lost or all is well, follow the nearest node with a clear
     # choice: a control that changed at random from node to node would interpolate to nonsense.
-    nearest = safest.copy()
-    distance = np.where(clear & ~blind, 0, size).astype(np.int32)
+    nearest = _filled(problem, safest, clear & ~blind)
+    as_good = after[nearest, nodes] <= after[safest, nodes] + TIE * problem.scale
+    safest = np.where((holds[nearest, nodes] & as_good) | blind, nearest, safest)
+    pressed = (peaks[:, 0] > 0) | moves.strayed[0]
+    return Steering(controls, safest, holds, pressed, astray & (margin <= 0), worst)
+
+
+def _glimpses(problem: Problem, pairs: Array, margin: Array) -> Array:
+    """The margin a moment later, under each disturbance. Their moves last unequally long."""
+    cells = problem.starts(None, FACE_OFFSET)
+    rates = np.nan_to_num([problem.rates(cells, pair)[0] for pair in pairs], posinf=0, neginf=0)
+    moment = 1 / np.abs(rates).max(axis=(0, 1)).clip(1e-300)
+    return np.array([interpolate(problem.grid, margin, cells + moment * rate) for rate in rates])
+
+
+def _most_harmful(problem: Problem, harms: Array, blind: Array) -> Array:
+    """At each node, the disturbance that leads to the highest margin."""
+    equals = harms >= harms.max(axis=0) - TIE * problem.scale
+    worst = harms.argmax(axis=0).astype(np.int16)
+    nearest = _filled(problem, worst, (equals.sum(axis=0) == 1) & ~blind)
+    return np.where(equals[nearest, np.arange(len(worst))] | blind, nearest, worst)
+
+
+def _filled(problem: Problem, labels: Array, clear: Array) -> Array:
+    """For each node, the label of the nearest one that is `clear`."""
+    nearest = labels.copy()
+    distance = np.where(clear, 0, problem.grid.size).astype(np.int32)
     shape = (*problem.grid.shape, 1)
     for axis in range(problem.grid.ndim):
         _nearest_labels(*(np.moveaxis(x.reshape(shape), axis, 0) for x in (nearest, distance)))
-    as_good = after[nearest, nodes] <= after[safest, nodes] + TIE * problem.scale
-    safest = np.where((holds[nearest, nodes] & as_good) | blind, nearest, safest)
-    pressed = (moves.table[:, 0, -1] > 0) | moves.strayed[0]
-    return Steering(controls, safest, holds, pressed, astray & (margin <= 0))
+    return nearest
 
 
 def _blind(problem: Problem, moves: Moves, margin: Array) -> Array:
@@ -91,10 +125,10 @@ def least_effort(problem: Problem, steering: Steering, margin: Array) -> Array:
     return steering.table(choice)
 
 
-def _rank(scale: Any, moves: Any, after: Any, strayed: Any) -> tuple[jax.Array, ...]:
+def _rank(scale: Any, peaks: Any, after: Any, strayed: Any) -> tuple[jax.Array, ...]:
     """At one node: the moves that hold, the safest, whether it is clear, and whether all stray."""
     after = after.astype(float)
-    values = jnp.maximum(moves[:, -1].astype(float), after)
+    values = jnp.maximum(peaks.astype(float), after)
     best, best_on_grid = values.min(), jnp.where(strayed, np.inf, values).min()
     tie = TIE * (scale + abs(best))
     stays = best_on_grid <= jnp.maximum(best, 0.0) + tie

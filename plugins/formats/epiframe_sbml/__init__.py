@@ -9,13 +9,13 @@ __all__: list[str] = []
 
 
 # libsbml takes a while to import, so it waits for the first file.
-def _read(path: Path) -> dict[str, Any]:
+def _from_file(path: Path) -> dict[str, Any]:
     from epiframe_sbml._read import read
 
     return read(path)
 
 
-def _write(model: ef.Model) -> str:
+def _to_text(model: ef.Model) -> str:
     from epiframe_sbml._write import write
 
     return write(model)
@@ -23,4 +23,4 @@ def _write(model: ef.Model) -> str:
 
 @ef.hookimpl
 def epiframe_formats() -> dict[str, ef.Format]:
-    return {"sbml": ef.Format((".xml", ".sbml", ".xml.gz", ".sbml.gz"), _read, _write)}
+    return {"sbml": ef.Format((".xml", ".sbml", ".xml.gz", ".sbml.gz"), _from_file, _to_text)}

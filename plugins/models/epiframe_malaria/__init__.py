@@ -3,6 +3,7 @@
 from typing import Any
 
 import epiframe as ef
+from epiframe_malaria._changing import ross_macdonald_demography, ross_migration, ross_vectors
 from epiframe_malaria._models import ross, ross_macdonald
 
 __all__: list[str] = []
@@ -10,4 +11,5 @@ __all__: list[str] = []
 
 @ef.hookimpl
 def epiframe_models() -> dict[str, Any]:
-    return {"ross": ross, "ross_macdonald": ross_macdonald}
+    models = ross, ross_macdonald, ross_vectors, ross_macdonald_demography, ross_migration
+    return {model.__name__: model for model in models}

@@ -57,11 +57,23 @@ def time_shares(p: Any) -> Any:
     return p.stay[:, None] * home + (1 - p.stay[:, None]) * elsewhere
 
 
-def bites_per_person(p: Any) -> Any:
+def bites_per_person(p: Any, residents: Any) -> Any:
     """a_j·p_ij / H_j: how often one mosquito of j bites one resident of i."""
     shares = time_shares(p)
-    present = p.residents @ shares
+    present = residents @ shares
     return p.biting * shares / jnp.where(present > 0, present, 1)
+
+
+def infected_humans(y: Any, p: Any, residents: Any, mosquitoes: Any) -> Any:
+    w = 1 - p.efficacy * p.repellent
+    infectious = jnp.exp(-p.mosquito_death * p.incubation) * mosquitoes * y.mosquitoes
+    return (1 - y.humans) * w * p.beta_vh * (bites_per_person(p, residents) @ infectious)
+
+
+def infected_mosquitoes(y: Any, p: Any, residents: Any) -> Any:
+    w = 1 - p.efficacy * p.repellent
+    bites = bites_per_person(p, residents)
+    return (1 - y.mosquitoes) * p.beta_hv * ((residents * w * y.humans) @ bites)
 
 
 def ross_macdonald(patches: int | Sequence[Any] = 2, scenario: int = 1) -> ef.Model:
@@ -76,13 +88,10 @@ def ross_macdonald(patches: int | Sequence[Any] = 2, scenario: int = 1) -> ef.Mo
     by_patch, initial = scenario_values(scenario, count)
 
     def human_infection(t: Any, y: Any, p: Any) -> Any:
-        w = 1 - p.efficacy * p.repellent
-        infectious = jnp.exp(-p.mosquito_death * p.incubation) * p.mosquito_count * y.mosquitoes
-        return (1 - y.humans) * w * p.beta_vh * (bites_per_person(p) @ infectious)
+        return infected_humans(y, p, p.residents, p.mosquito_count)
 
     def mosquito_infection(t: Any, y: Any, p: Any) -> Any:
-        w = 1 - p.efficacy * p.repellent
-        return (1 - y.mosquitoes) * p.beta_hv * ((p.residents * w * y.humans) @ bites_per_person(p))
+        return infected_mosquitoes(y, p, p.residents)
 
     return ef.Model(
         "ross_macdonald",

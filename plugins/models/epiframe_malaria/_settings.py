@@ -25,6 +25,8 @@ MEANINGS = {
     "efficacy": ("efficacy of repellent", SHARE, ""),
     "repellent": ("repellent coverage", SHARE, ""),
     "insecticide": ("death rate from insecticide", POSITIVE, "1/{time}"),
+    "human_death": ("birth and death rate of people", POSITIVE, "1/{time}"),
+    "migrants": ("people who leave a patch of the usual size", POSITIVE, "1/{time}"),
     "stay": ("share of time spent at home", SHARE, ""),
     "away": ("split of the time spent away", POSITIVE, ""),
 }
@@ -70,6 +72,14 @@ def states(*dims: str) -> dict[str, ef.State]:
     return {
         name: ef.State(dims=dims, bounds=SHARE, units="share", long_name=f"infected {name}")
         for name in ("humans", "mosquitoes")
+    }
+
+
+def totals(*dims: str) -> dict[str, ef.State]:
+    meanings = {"population": "people", "abundance": "mosquitoes"}
+    return {
+        name: ef.State(dims=dims, long_name=f"{meaning} over their usual number")
+        for name, meaning in meanings.items()
     }
 
 

@@ -154,7 +154,8 @@ class _Run:
         if self.timed:
             limit = jnp.minimum(limit, s.wall)
         if self.leaps:
-            singly, length = _leap.plan(network, s.counts, rates, self.controls.tolerance)
+            room = network.room(self._inside(s, s.t), s.counts, self.theta)
+            singly, length = _leap.plan(network, room, rates, self.controls.tolerance)
             limit = jnp.minimum(limit, s.t + length)
         if self.events:
             limit = jnp.minimum(limit, s.agenda.due)

@@ -111,7 +111,14 @@ def _slopes(
     counts = jnp.pad(free * network.volumes(theta), (0, network.size - len(free)))
     counts = jnp.where(network.carriers, _TRACE * directions.sum(axis=0), counts)
     rates = lambda counts: network.propensities(jnp.zeros(()), counts, theta)  # noqa: E731
-    return jax.vmap(lambda direction: jax.jvp(rates, (counts,), (direction,))[1])(directions)
+
+    def slope(direction: jax.Array) -> jax.Array:
+        found = jax.jvp(rates, (counts,), (direction,))[1]
+        # The rate of a pair, x*(x - 1), falls at 0, and is nothing for one alone.
+        alone = rates(jnp.where(network.carriers, direction, counts))
+        return jnp.where((found < 0) & (alone == 0), 0, found)
+
+    return jax.vmap(slope)(directions)
 
 
 def _dying_out(network: Network, types: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Infection that comes from outside, after which an outbreak may begin again."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,17 +33,56 @@ def quiet_after(
 def _endless(what: str) -> ef.InputError:
     return ef.InputError(
         f"An outbreak with chance ends when its infection is gone, but {what} can always bring "
-        "more. Leave that out, or use simulate over a fixed time."
+        "more. Leave that out, give it a time with at=, or use simulate over a fixed time."
     )
 
 
 def _last_times(
     network: Network, start: Any, counts: jax.Array, theta: jax.Array
 ) -> tuple[Any, Any]:
-    system = network.system
     healthy = jnp.where(network.carriers, 0, jnp.maximum(counts, _SOME))
-    if system.events:
-        healthy = healthy.at[network.rates.held].set(system.events.first_held(theta))
+
+    def under(setting: Any) -> Any:
+        found = _while_held(network, start, healthy.at[network.rates.held].set(setting[0]), theta)
+        return tuple(jnp.minimum(times, setting[1]) for times in found)
+
+    flows, events = jax.lax.map(under, _settings(network, start, healthy, theta))
+    return flows.max(axis=0), events.max(axis=0)
+
+
+def _settings(network: Network, start: Any, healthy: jax.Array, theta: jax.Array) -> Any:
+    """The values that events may give their parameters, and until when each can hold."""
+    events, held = network.system.events, network.rates.held
+    if not len(events.held):
+        return jnp.zeros((1, 0)), jnp.full(1, jnp.inf)
+
+    def after(number: int, t: Any, values: jax.Array) -> jax.Array:
+        return events.effect(number, *network.arguments(t, healthy.at[held].set(values), theta))[1]
+
+    first, period = events.clocks(theta)
+    effects = [partial(after, number) for number in range(len(events))]
+    values = events.first_held(theta)[None]
+    if len(first):
+
+        def fire(values: jax.Array, k: jax.Array) -> Any:
+            new = jax.lax.switch(jnp.asarray(events.owners)[k], effects, first[k], values)
+            return (jnp.where((first[k] >= start) | (period[k] > 0), new, values),) * 2
+
+        values = jnp.vstack([values, jax.lax.scan(fire, values[0], jnp.argsort(first))[1]])
+    ends = jnp.append(beside(jnp.sort(first), 1), jnp.inf)
+    # An event with a condition or a period may come at any time.
+    again = [jax.vmap(effect, (None, 0))(start, values) for effect in effects]
+    recurs = [(period[own] > 0).any() | ~own.any() for own in events.owners == np.c_[: len(events)]]
+    return (
+        jnp.vstack([values, *again]),
+        jnp.concatenate(
+            [ends, *(jnp.full(len(ends), jnp.where(r, jnp.inf, -jnp.inf)) for r in recurs)]
+        ),
+    )
+
+
+def _while_held(network: Network, start: Any, healthy: jax.Array, theta: jax.Array) -> Any:
+    system = network.system
     jumps = system.jumps(theta)
     later = start + (_PROBES[-1:] if system.autonomous else _PROBES)
     times = jnp.concatenate([later, beside(jumps, -1), beside(jumps, 1)])

@@ -4,7 +4,8 @@ A reaction that touches a small count is *critical*, and fires singly and exactl
 and Petzold, J. Chem. Phys. 124, 2006). The others fire a Poisson number of times, at the rates of
 the leap's middle, which makes the error of a mean about the square of the tolerance (Anderson,
 Ganguly and Kurtz, Ann. Appl. Probab. 21, 2011). A leap is held by a count's turnover and not by
-its net change, or the spread of a count that is nearly steady would come out too wide.
+its net change, or the spread of a count that is nearly steady would come out too wide. Near a
+capacity or a threshold, what is left of the way there stands in for the count.
 """
 
 from collections.abc import Callable
@@ -24,20 +25,18 @@ _FEWEST = 8
 _SIMPSON = np.array([1, 4, 1]) / 6
 
 
-def plan(network: Network, counts: Array, rates: Array, tolerance: Array) -> tuple[Array, Array]:
-    """Which reactions fire singly, and the longest leap of the others."""
+def plan(network: Network, room: Array, rates: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Which reactions fire singly, and the longest leap of the others; see `Network.room`."""
     limiting = network.read | network.consumed
     entries = network.changes.tocoo()
     rows, columns, steps = (
         x[limiting[entries.row]] for x in (entries.row, entries.col, entries.data)
     )
-    small = tolerance * abs(counts[rows]) < _SMALL * np.abs(steps)
+    small = tolerance * room[rows] < _SMALL * np.abs(steps)
     singly = jnp.zeros(len(rates), int).at[columns].add(small.astype(int)) > 0
     leaping = jnp.where(singly, 0, jnp.maximum(rates, 0))
     turnover = jnp.maximum(network.summed(leaping, 1), network.summed(leaping, -1))
-    length = tolerance * jnp.min(
-        jnp.where(limiting & (turnover > 0), abs(counts) / turnover, jnp.inf)
-    )
+    length = tolerance * jnp.min(jnp.where(limiting & (turnover > 0), room / turnover, jnp.inf))
     worth = length * leaping.sum() >= _FEWEST
     return singly | ~worth, jnp.where(worth, length, jnp.inf)
 

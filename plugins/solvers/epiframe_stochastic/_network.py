@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 import epiframe as ef
-from epiframe.numerics import SparseJacobian, map_runs
+from epiframe.numerics import SparseJacobian, Switching, map_runs
 from epiframe_stochastic._stages import Passage, passages
 
 _WHOLE = 1e-9
@@ -108,7 +108,9 @@ class Network:
         moving = (np.diff(self.changes.tocsr().indptr) > 0) & whole
         counts[:, moving] = np.round(counts[:, moving])
         off = np.abs(counts[:, : y0.shape[1]] - amounts) > _WHOLE * np.maximum(np.abs(amounts), 1)
-        for run, k in np.argwhere(off | (np.abs(amounts) > _MOST_COUNT))[:1]:
+        if (np.abs(amounts) > _MOST_COUNT).any():
+            raise ef.InputError(f"With chance, a count may be at most {_MOST_COUNT:.3g}.")
+        for run, k in np.argwhere(off)[:1]:
             raise ef.InputError(
                 f"With chance, the start must be whole numbers of individuals, but "
                 f"{self.system.states.names[k]} is {amounts[run, k]:.10g}. For a model in shares, "
@@ -187,9 +189,29 @@ class Network:
 
     @cached_property
     def read(self) -> np.ndarray:
-        """Marks the counts that some rate reads."""
+        """Marks the counts that some rate or condition reads."""
         pattern = SparseJacobian.of(_by_counts, [self], (self.size,), (), (self._identity[2],))
         return np.isin(np.arange(self.size), pattern.columns)
+
+    @cached_property
+    def switching(self) -> Switching | None:
+        """Where a rate jumps or bends with the counts, or an event's condition changes."""
+        return Switching.of(self._watched, self.size, self._identity[2])
+
+    def _watched(self, t: Array, counts: Array, theta: Array) -> Array:
+        found = self.propensities(t, counts, theta)
+        if not self.system.events:
+            return found
+        return jnp.append(found, self.system.events.conditions(*self.arguments(t, counts, theta)))
+
+    def room(self, t: Array, counts: Array, theta: Array) -> Array:
+        """How far each count is from 0, from moving a rate by all its size, and from a switch."""
+        slopes = SparseJacobian.of(_heights, [self], counts.shape, (), theta.shape)
+        if not len(slopes.rows):
+            return abs(counts)
+        heights, entries = slopes(counts, t, theta)
+        distances = jnp.where(abs(entries) > 0, abs(heights[slopes.rows] / entries), jnp.inf)
+        return abs(counts).at[slopes.columns].min(distances)
 
     @cached_property
     def carriers(self) -> np.ndarray:
@@ -219,7 +241,13 @@ class Network:
 
 
 def _by_counts(network: Network, counts: Array, t: Array, theta: Array) -> Array:
-    return network.propensities(t, counts, theta)
+    return network._watched(t, counts, theta)
+
+
+def _heights(network: Network, counts: Array, t: Array, theta: Array) -> Array:
+    rates = network.propensities(t, counts, theta)
+    switching = network.switching
+    return rates if switching is None else jnp.append(rates, switching.gaps(t, counts, theta))
 
 
 def _slopes_in_time(

@@ -97,9 +97,15 @@ def test_a_cap_on_an_output_and_a_name_that_clashes(case):
     np.testing.assert_array_equal(kernel.viable, problem.kernel().viable)
 
 
-def test_weno5_warns_of_caps_in_different_units():
-    grid = {"S": np.linspace(0, 1e6, 11), "I": np.linspace(0, 1.2e5, 11)}
-    options = {"grid": grid, "controls": {"beta": (0.4, 0.5)}, "scheme": "weno5", "horizon": 1}
+def test_weno5_warns_where_caps_in_different_units_spoil_it(toy):
+    model = toy({"x": "v", "v": "u", "z": "-z"}, "xvz", u=0)
+    grid = {
+        "x": np.linspace(-1.2, 1.2, 21),
+        "v": np.linspace(-2.4, 2.4, 21),
+        "z": np.arange(5) * 3e5,
+    }
+    options = {"grid": grid, "controls": {"u": (-1, 1)}, "constraint": ["abs(x) - 1", "z - 1e6"]}
     with pytest.warns(ef.EpiframeWarning) as caught:
-        ef.analyse("viability", ef.model("sir", N=1e6), caps={"I": 1e5, "S": 10}, **options)
-    assert any("orders of magnitude" in str(warning.message) for warning in caught)
+        kernel = ef.analyse("viability", model, **options, scheme="weno5")
+    assert any("differs from the default" in str(warning.message) for warning in caught)
+    assert not kernel.converged
