@@ -183,7 +183,7 @@ def _worst(margin: Any, last: Any, strides: Any, moves: jax.Array) -> jax.Array:
 
 def _step_back(margin: Any, last: Any, strides: Any, discount_factor: Any, moves: Any) -> jax.Array:
     def better(least: jax.Array, move: jax.Array) -> tuple[jax.Array, None]:
-        peak = move[:, -1].max().astype(float)
+        peak = move[:, -1].astype(float).max()
 
         def value() -> jax.Array:
             return jnp.maximum(peak, discount_factor * _worst(margin, last, strides, move))
