@@ -73,13 +73,11 @@ for name, run in runs.items():
     effort = np.mean(BETA - beta) / (BETA - LEAST_BETA) * days[-1]
     print(f"{name:26}{run.I.max().item():10.4f}{effort:26.2f}")
 acting = steered.time[steered.beta < BETA]
-print(
-    f"The least-effort policy acts only from day {acting[0].item():.1f} to day {acting[-1].item():.1f}."
-)
+print(f"Least effort acts only from day {acting[0].item():.1f} to day {acting[-1].item():.1f}.")
 
 uncertain = ef.Model(
     "sir with uncertain transmission",
-    ["S", "I"],
+    {"S": ef.State(long_name="susceptible"), "I": ef.State(long_name="infectious")},
     {"beta": BETA, "surge": 1.0},
     flows=[ef.Flow("S", "I", "surge*beta*S*I"), ef.Flow("I", None, f"{GAMMA}*I")],
 )

@@ -52,7 +52,7 @@ def optimal_control(
     starts = whole_number("starts", starts, 1, _MOST_STARTS)
     model = ef.Batch(model, initial=initial).model
     given = model.arguments.get("initial_time")
-    if "chains" in model.system.features:
+    if staged := "chains" in model.system.features:
         model = linear_chain(model)
     problem = Problem(model, time, controls, (cost, final_cost), caps, constraint, budgets)
     if given is not None and not np.array_equal(given, read_keys(time)[0]):
@@ -61,7 +61,7 @@ def optimal_control(
             "time, and pass that row as initial=."
         )
     with recording(quiet=True):  # What the guesses' paths warn of is not about the answer.
-        answer = search(problem, starts)
+        answer = search(problem, starts, staged)
     overshoot = problem.overshoot(answer.path)
     if not answer.feasible:
         broken = zip(problem.titles, overshoot, strict=True)
@@ -87,6 +87,7 @@ def optimal_control(
     policy = answer.optimum.policy
     held = np.vstack([policy, policy[-1]])
     states = answer.path.states[rows]
+    problem.start = problem.base.y0[0]
     with recording(quiet=True):
         alone = problem.path(np.broadcast_to(problem.own, policy.shape), answer.mesh)
     result.add("cost", [], answer.path.cost, "cost, at a local optimum")

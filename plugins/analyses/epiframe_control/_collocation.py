@@ -20,14 +20,14 @@ _BASIS = np.linalg.inv(np.vander(POINTS, increasing=True))
 _SLOPES = (np.vander(POINTS, 3, increasing=True) * np.arange(1, 4)) @ _BASIS[1:]
 # Beside the largest excess, which is all that matters when the limits cannot be kept.
 _WEIGHT_OF_COST = 1e-5
-# Of a state's size. With no room below its bound, a state that rests there would have no interior.
-_ROOM = 1e-7
+# Of a state's size: how far past its declared bounds it may go, if they are loose and if tight.
+_ROOM = 2e-2, 1e-7
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-8,
     "max_iter": 500,
-    "mu_strategy": "adaptive",
+    "mu_init": 1e-2,
     "bound_relax_factor": 0,
     "nlp_scaling_method": "none",
 }
@@ -80,7 +80,7 @@ class Collocation:
         slack = ca.MX.sym("slack", int(elastic))
         eased = slack if elastic else 0
         ends = ca.horzcat(problem.start / scales.states, x[2 * n :, :])
-        numbers = np.c_[np.diff(mesh), self.given.reshape(count, -1)].T
+        numbers = np.c_[np.diff(mesh), self.given.reshape(count, -1), symbols.given(mesh[1:])].T
         defects, excess, integrals = self._element().map(count)(
             ends[:, :count], x, v[:, self.intervals.tolist()], numbers
         )
@@ -91,12 +91,12 @@ class Collocation:
         spent = [(totals[k + 1] - limit) / sizes[k] for k, limit in enumerate(problem.allowed)]
         limited = ca.vertcat(ca.vec(excess), *spent) - eased
         variables = ca.vertcat(ca.vec(x), ca.vec(v), slack)
-        programme = {
+        programme: Any = {
             "x": variables,
             "f": self.weight * cost + count * eased,
             "g": ca.vertcat(ca.vec(defects), limited),
         }
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        quiet: Any = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = ca.nlpsol("control", "ipopt", programme, quiet | {"ipopt": _IPOPT})
         self._least = np.r_[np.zeros(defects.numel()), np.full(limited.numel(), -np.inf)]
 
@@ -108,8 +108,8 @@ class Collocation:
         symbols, scales = self.symbols, self.scales
         n, m, k = symbols.sizes
         first, rest, v = ca.SX.sym("first", n), ca.SX.sym("rest", 3 * n), ca.SX.sym("v", m)
-        numbers = ca.SX.sym("numbers", 1 + len(POINTS) * k)
-        length, given = numbers[0], ca.reshape(numbers[1:, :], k, len(POINTS))
+        numbers = ca.SX.sym("numbers", 1 + (len(POINTS) + 1) * k)
+        length, given = numbers[0], ca.reshape(numbers[1:, :], k, len(POINTS) + 1)
         x = ca.horzcat(first, ca.reshape(rest, n, 3))
         at = [(x[:, j] * scales.states, self._controls(v), given[:, j]) for j in range(4)]
         rates = ca.horzcat(*(symbols.rates(*point) / scales.states for point in at[1:]))
@@ -120,7 +120,12 @@ class Collocation:
             own = [value[row] / scales.limits[row] for value in values]
             if ca.depends_on(own[0], v):
                 rows += own
-            elif self.elastic or ca.depends_on(own[0], numbers) or not self._bound(own[0], first):
+            elif ca.depends_on(own[0], numbers):  # It may hold at one time, as a deadline does.
+                rows += [
+                    *own,
+                    symbols.constraints(*at[3][:2], given[:, 4])[row] / scales.limits[row],
+                ]
+            elif self.elastic or not self._bound(own[0], first):
                 rows += own[1:]
         results = [
             ca.vec(x @ _SLOPES[1:].T - length * rates),
@@ -131,7 +136,7 @@ class Collocation:
 
     def _bound(self, constraint: ca.SX, x: ca.SX) -> bool:
         """Make a constraint a bound on one state, which costs IPOPT less, if that is what it is."""
-        slope = ca.jacobian(constraint, x)
+        slope: Any = ca.jacobian(constraint, x)
         if slope.nnz() != 1 or not slope.is_constant():
             return False
         offset, slope = ca.Function("line", [x], [constraint, slope])(0)
@@ -142,14 +147,12 @@ class Collocation:
             self.low[state] = max(self.low[state], -float(offset) / rise)
         return rise != 0
 
-    def solve(self, policy: np.ndarray, states: np.ndarray, bounded: bool) -> Optimum:
-        """From a guess. If `bounded`, the states are held within their declared bounds."""
+    def solve(self, policy: np.ndarray, states: np.ndarray, tight: bool) -> Optimum:
+        """From a guess. Unless `tight`, the states' declared bounds only keep them from running off."""
         problem, size = self.problem, self.scales.states
         count, n = len(self.mesh) - 1, len(size)
-        low, high = self.low, self.high
-        if bounded:
-            low = np.maximum(low, problem.system.states.lower / size - _ROOM)
-            high = np.minimum(high, problem.system.states.upper / size + _ROOM)
+        low = np.maximum(self.low, problem.system.states.lower / size - _ROOM[int(tight)])
+        high = np.minimum(self.high, problem.system.states.upper / size + _ROOM[int(tight)])
         if (low > high).any():
             return Optimum(policy, states, states[::3] * np.nan, np.nan, 0, "limits that conflict")
         width = problem.upper - problem.lower

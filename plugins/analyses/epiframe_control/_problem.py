@@ -121,6 +121,26 @@ class Problem:
     def outputs(self, states: np.ndarray, u: np.ndarray) -> np.ndarray:
         return map_runs(_outputs, [self.terms, self.system], [self.theta], [self.times, states, u])
 
+    def start_under(self, u: np.ndarray) -> np.ndarray:
+        theta = self.theta.copy()
+        theta[list(self.terms.places)] = u
+        return np.asarray(self.model.start(theta))
+
+    def jumps(self) -> np.ndarray:
+        """The times at which a rate, a cost or a limit jumps or bends."""
+        point = self.start, (self.lower + self.upper) / 2
+
+        def total(t: Any, y: Any, p: Any) -> dict[str, Any]:
+            terms = self.terms(self.theta, self.limits, t, *(x * y.x for x in point))
+            return {"x": jnp.nan_to_num(terms, posinf=0, neginf=0).sum()}
+
+        probe = ef.Model("terms", ["x"], rhs=total, initial={"x": 1})
+        sources = (self.system, self.theta), (probe.system, probe.theta)
+        ends = self.times[0], self.times[-1]
+        return np.concatenate(
+            [system.all_jumps(*ends, theta[None])[0] for system, theta in sources]
+        )
+
     def intervals(self, mesh: np.ndarray) -> np.ndarray:
         """The interval of `times` that each element of a mesh lies in."""
         return np.searchsorted(self.times, mesh[:-1], "right") - 1
@@ -142,7 +162,7 @@ class Problem:
                 for name, values in self.by_control(policy).items()
             }
             problem = ef.Batch(self.model.with_params(**schedules)).problem(self.keys, rtol=_RTOL)
-        return ef.Batch.solve(replace(problem, times=times, y0=self.base.y0)).y[0]
+        return ef.Batch.solve(replace(problem, times=times, y0=self.start[None])).y[0]
 
     def path(self, policy: np.ndarray, mesh: np.ndarray) -> Path:
         """Simulate a policy, and measure it."""
@@ -152,14 +172,15 @@ class Problem:
         rows = order * np.arange(len(times))[:, None] + np.arange(order + 1)
         u = np.repeat(policy[self.intervals(mesh)], order + 1, axis=0)
         terms = self.evaluate(times.ravel(), found[rows.ravel()], u).reshape(*times.shape, -1)
-        final = self.evaluate(mesh[-1:], found[-1:], policy[-1:])[0, 0]
+        exact = self.evaluate(mesh, found[::order], np.vstack([u[:: order + 1], u[-1]]))
+        final, ends = exact[-1, 0], exact[:, self.constraints]
         parts = np.diff(mesh)[:, None] * (_WEIGHTS @ terms[..., self.integrals])
         return Path(
             found[::order],
             parts[:, 0].sum() + final,
             np.abs(parts[:, 0]).sum() + abs(final),
             parts[:, 1:].sum(axis=0),
-            terms[..., self.constraints].max(axis=1),
+            np.max([terms[..., self.constraints].max(axis=1), ends[:-1], ends[1:]], axis=0),
         )
 
     def overshoot(self, path: Path) -> np.ndarray:

@@ -16,6 +16,7 @@ _COST_AGREEMENT = 1e-5
 _LIMIT_AGREEMENT = 1e-4
 _FEWEST_ELEMENTS = 64
 _MOST_REFINEMENTS = 6
+_MOST_PASTS = 12
 # Elements within this factor of the roughest are split.
 _ROUGH = 30
 # A scale that proves larger than the solution by this factor is replaced.
@@ -37,21 +38,31 @@ class Answer(NamedTuple):
     """That which each start led to."""
 
 
-def search(problem: Problem, starts: int) -> Answer:
+def search(problem: Problem, starts: int, staged: bool) -> Answer:
+    """The past of a `staged` delay has the policy's first values, as it has in `simulate`."""
     with _lock:
-        return _Search(problem, starts).answer()
+        for _ in range(_MOST_PASTS):
+            answer = _Search(problem, starts).answer()
+            start = problem.start_under(answer.optimum.policy[0]) if staged else problem.start
+            if np.allclose(start, problem.start, rtol=_COST_AGREEMENT, atol=0):
+                return answer
+            problem.start = start
+    return answer._replace(
+        doubts=[*answer.doubts, "the first controls and the delays' past disagree"]
+    )
 
 
 class _Search:
     def __init__(self, problem: Problem, starts: int) -> None:
         self.problem = problem
-        self.mesh = _first_mesh(problem)
-        self._afford(self.mesh)
+        self._afford(problem.times)
         self.symbols = Symbols(problem)
+        self.mesh = _first_mesh(problem, problem.jumps() if self.symbols.sizes[2] else np.empty(0))
+        self._afford(self.mesh)
         self.policies = _guesses(problem, max(starts, 3))
         self.scales = self._scales([problem.path(guess, self.mesh) for guess in self.policies[:3]])
         self.policies = self.policies[:starts]
-        self.bounded = False
+        self.tight = False
 
     def _afford(self, mesh: np.ndarray) -> None:
         needed = 3.0 * len(mesh) * len(self.problem.start) * _BYTES_PER_VARIABLE
@@ -101,14 +112,14 @@ class _Search:
         return np.where(np.isfinite(states), states, self.problem.start)
 
     def _solve(self, programme: Collocation, policy: np.ndarray, states: np.ndarray) -> Optimum:
-        """Bounds on the states slow IPOPT and distort small ones, so they come in when needed."""
-        found = programme.solve(policy, states, self.bounded)
+        """Tight bounds distort the states that are small, so they come in when needed."""
+        found = programme.solve(policy, states, self.tight)
         declared = self.problem.system.states
         outside = np.maximum(declared.lower - found.states, found.states - declared.upper)
         strays = (outside > _LIMIT_AGREEMENT * programme.scales.states).any()
-        if self.bounded or not (strays or (found.failure and "infeasible" not in found.failure)):
+        if self.tight or not (strays or (found.failure and "infeasible" not in found.failure)):
             return found
-        self.bounded = strays and not found.failure
+        self.tight = strays and not found.failure
         return programme.solve(policy, states, True)
 
     def _refined(self, programme: Collocation, found: Optimum, costs: np.ndarray) -> Answer:
@@ -119,7 +130,9 @@ class _Search:
             allowed = found.excess + _LIMIT_AGREEMENT
             broken = ~(problem.overshoot(path) / scales.limits <= allowed)
             gap = abs(path.cost - found.cost)
-            differs = not gap <= _COST_AGREEMENT * max(path.gross, 1e-3 * self.scales.cost)
+            differs = not np.isfinite(gap) or gap > _COST_AGREEMENT * max(
+                path.gross, 1e-3 * self.scales.cost
+            )
             fitting = self._rescaled(scales, found, path)
             if turn == _MOST_REFINEMENTS or not (differs or broken.any() or fitting is not scales):
                 break
@@ -191,11 +204,10 @@ def _largest(rows: list[np.ndarray], otherwise: float) -> np.ndarray:
     return np.where(found > 0, found, otherwise)
 
 
-def _first_mesh(problem: Problem) -> np.ndarray:
-    """The user's times, those at which a rate jumps, and enough between them."""
+def _first_mesh(problem: Problem, jumps: np.ndarray) -> np.ndarray:
+    """The user's times, the `jumps`, and enough between them."""
     times = problem.times
     span = times[-1] - times[0]
-    jumps = problem.system.all_jumps(times[0], times[-1], problem.theta[None])[0]
     jumps = np.unique(jumps[(jumps > times[0]) & (jumps < times[-1])])
     after = np.searchsorted(times, jumps)
     apart = np.minimum(times[after] - jumps, jumps - times[after - 1]) > 1e-10 * span

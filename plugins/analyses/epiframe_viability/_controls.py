@@ -7,6 +7,7 @@ yield corners of the box and nothing else; a best value inside the box is found 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -25,8 +26,8 @@ FINE_SHORTFALL = 1e-3
 NO_SHORTFALL = 1e-6
 # Values in the largest set.
 MAX_VALUES = 256
-# Against disturbances: pairs in the largest set, and the even levels of each control in each set.
-MAX_PAIRS = 1024
+# Against disturbances: pairs in the largest set, and the even levels of each lever in each set.
+MAX_PAIRS = 1500
 LEVELS = (3, 5, 9, 17, 33)
 # Of a rate's size. Controls that change it by less than this change only its rounding.
 NO_EFFECT = 1e-9
@@ -43,18 +44,21 @@ def candidates(problem: Problem) -> Iterator[tuple[Array, float]]:
         yield from ((values[:, None], shortfall) for values, shortfall in _extremes(problem))
         return
     steered = len(problem.idle) - problem.disturbed
-    # Where the two act together, the safest control may be one that gives no extreme rate.
-    levels = LEVELS if _interact(problem, steered) else (0,)
-    sets = list(_extremes(problem))
+    # Where the two act together, the best of either may be one that gives no extreme rate.
+    levels = LEVELS if problem.mixed or _interact(problem, steered) else (0,)
+    sets = list(_extremes(replace(problem, mixed=False)))
     for turn in range(max(len(sets), len(levels))):
         values, shortfall = sets[min(turn, len(sets) - 1)]
         ours, theirs = values.copy(), np.unique(values[:, steered:], axis=0)
         if count := levels[min(turn, len(levels) - 1)]:
-            ranges = zip(problem.lower[:steered], problem.upper[:steered], strict=True)
-            if turn and count**steered * len(theirs) > MAX_PAIRS:
+            ranges = [
+                np.linspace(*ends, count) for ends in zip(problem.lower, problem.upper, strict=True)
+            ]
+            if turn and count ** len(ranges) > MAX_PAIRS:
                 return
-            even = list(product(*(np.linspace(*ends, count) for ends in ranges)))
-            ours = np.vstack([ours, np.pad(even, [(0, 0), (0, problem.disturbed)])])
+            even = np.array(list(product(*ranges)))
+            ours = np.vstack([ours, even])
+            theirs = np.unique(np.vstack([theirs, even[:, steered:]]), axis=0)
             shortfall = max(shortfall, FINE_SHORTFALL * (1 + (count < levels[-1])))
         ours[:, steered:] = problem.idle[steered:]
         ours = _by_effort(problem, list(np.unique(ours, axis=0)))

@@ -75,15 +75,22 @@ def with_stiffness(problem: Problem) -> Problem:
     cells, values = problem.probes
     equations, constants = problem.field
     reaches = np.full(cells.shape[1], float(problem.grid.last.max()))
-    shift = FACE_OFFSET * np.where(np.arange(len(cells)) % 2, 1, -0.6)[:, None]
+    shifts = FACE_OFFSET * np.eye(len(cells))
     for control in (values[:, 0], problem.idle):
         rules = rules_for(problem, control, stride=LONGEST_STRIDE, max_steps=MAX_STEPS // 2)
         ends, _, outcome, _ = for_rows(path, [equations], [constants, rules], [cells.T, reaches])
-        rates, shifted = (problem.rates(at, control)[0] for at in (ends.T, ends.T + shift))
-        decay = np.abs(shifted - rates).max(axis=0) / FACE_OFFSET
-        # A slow orbit is unfinished too, but its steps are long.
-        held_back = (outcome == Outcome.UNDECIDED) & (decay > STIFF * np.abs(rates).max(axis=0))
-        if held_back.mean() > STIFF_SHARE:
+        ends = ends[outcome == Outcome.UNDECIDED]
+        if len(ends) < STIFF_SHARE * len(outcome):
+            continue
+        rates = problem.rates(ends.T, control)[0]
+        shifted = np.array([problem.rates((ends + shift).T, control)[0] for shift in shifts])
+        jacobians = np.nan_to_num((shifted - rates).T / FACE_OFFSET, posinf=0, neginf=0)
+        decay = np.abs(np.linalg.eigvals(jacobians)).max(axis=1)
+        damped = jacobians - (1e-12 * decay + 1e-300)[:, None, None] * np.eye(len(rates))
+        to_rest = np.abs(np.linalg.solve(damped, rates.T[..., None])).max(axis=(1, 2))
+        # A slow orbit is unfinished too, but its steps are long; a slow approach is nearly done.
+        held_back = (decay > STIFF * np.abs(rates).max(axis=0)) & (to_rest > LONGEST_STRIDE)
+        if held_back.sum() > STIFF_SHARE * len(outcome):
             stiff = replace(problem, stiff=True)
             relaxed = RELAXATIONS / np.median(decay[held_back])
             calm = follow(stiff, ends[held_back].T, control, stride=1.0, duration=relaxed).end
@@ -138,8 +145,8 @@ def make_moves(problem: Problem, pairs: Array, discount: float = 0.0) -> Moves:
                 _entry, [], [grid.last, *ending], [starts, end, peak, outcome]
             )
             undecided += int((outcome == Outcome.UNDECIDED).sum()) if timed else 0
-    strayed = strayed.reshape(*pairs.shape[:2], -1).any(axis=1)
-    return Moves(table.reshape(grid.size, *pairs.shape[:2], -1), strayed, undecided, duration)
+    astray = np.asarray(strayed.reshape(*pairs.shape[:2], -1).any(axis=1))
+    return Moves(table.reshape(grid.size, *pairs.shape[:2], -1), astray, undecided, duration)
 
 
 def _reaches(

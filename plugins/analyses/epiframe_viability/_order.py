@@ -23,6 +23,8 @@ PILOTS = 32
 # Values of each control among which the best is sought, and random ones that it must beat.
 LEVELS = 33
 RIVALS = 8
+# Times that the search closes in on a best value inside the range.
+ZOOMS = 6
 # Cells: the shift that shows a slope. A change below this share of a rate's size is rounding.
 SHIFT = 0.01
 ROUNDING = 1e-11
@@ -81,7 +83,7 @@ def saddle(problem: Problem, cells: Array, names: Sequence[str]) -> Array:
     ).transpose(1, 0, 2)
     steered = (np.abs(both(points, random_values()) - base) > slack).any(axis=1)
     if steered[-1]:
-        raise NotOrdered("the constraint reads a control")
+        raise NotOrdered("the constraint reads a control or a disturbance")
     while (more := (steered[:-1] @ (raises | lowers)) & ~steered).any():
         steered |= more
     signs = _signs(raises, lowers, steered, names)[:-1, None]
@@ -94,10 +96,15 @@ def saddle(problem: Problem, cells: Array, names: Sequence[str]) -> Array:
     few = TRIALS // LEVELS
     weights = 1 / np.where(sizes > 0, sizes, 1)[:-1]
     for k in [*range(len(best))] * 2:
-        tried = np.repeat(best[:, None], LEVELS, axis=1)
-        tried[k] = np.linspace(problem.lower[k], problem.upper[k], LEVELS)
-        totals = [(weights * harm(value, few)).sum() for value in tried.T]
-        best = tried[:, np.argmin(totals) if ours[k] else np.argmax(totals)]
+        ends = problem.lower[k], problem.upper[k]
+        for _ in range(ZOOMS):
+            tried = np.repeat(best[:, None], LEVELS, axis=1)
+            tried[k] = np.linspace(*ends, LEVELS)
+            totals = [(weights * harm(value, few)).sum() for value in tried.T]
+            best = tried[:, place := int(np.argmin(totals) if ours[k] else np.argmax(totals))]
+            if place in (0, LEVELS - 1):
+                break
+            ends = tried[k, place - 1], tried[k, place + 1]
     least = harm(best)
     for _ in range(RIVALS):
         rival = random_values()

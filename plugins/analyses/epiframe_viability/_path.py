@@ -32,6 +32,8 @@ RELATIVE_ERROR = 0.05
 ROUNDING = 1e-11
 # Cells. It keeps the allowed error above zero for a path that rests at the origin.
 TINY = 1e-100
+# Cells. Implicit steps follow a trough down to this, and hold a state there that would vanish.
+DEEPEST = 1e-280
 # Cells. A path that is no farther than this off the grid has not left it.
 OFF_GRID_TOLERANCE = 0.01
 # Steps before the first window opens; a power of two.
@@ -142,7 +144,7 @@ def path(
         error = _error(rules, s, trial, estimate)
         if rules.dwell is not None:
             # A state that truly passes 0 keeps its speed. Any other change of sign is the method's.
-            flips = (s.cells > TINY) & (trial < 0) & ~((slope < 0) & (onward < slope / 2))
+            flips = (s.cells > 0) & (trial < 0) & ~((slope < 0) & (onward < slope / 2))
             error = jnp.maximum(error, jnp.where(flips.any(), 16.0, 0))
 
         def reading(share: Any) -> Array:
@@ -202,12 +204,21 @@ def _explicit(rates: Any, cells: Array, slope: Array, dt: Array) -> tuple[Any, .
 def _implicit(rates: Any, cells: Array, slope: Array, dt: Array) -> tuple[Any, ...]:
     """As `_explicit`. The curve comes from the stages, since stiff rates magnify any error."""
     jacobian = jnp.nan_to_num(jax.jacfwd(rates)(cells), posinf=0, neginf=0)
-    solve = factorised(2 * np.eye(len(cells)) - dt * jacobian)
+    # In each state's own size, or the rounding of a large one would swamp one in a trough.
+    size = abs(cells) + dt * abs(slope) + DEEPEST
+    size = jnp.where((cells == 0) & (slope == 0) & (abs(jacobian) @ size > DEEPEST), 1.0, size)
+    scaled = factorised(2 * np.eye(len(cells)) - dt * jacobian * size / size[:, None])
+
+    def solve(right: Array) -> Array:
+        return size * scaled(right / size)
+
     a = solve(dt * slope)
     b = solve(dt * slope + 4 * a)
     c = solve(dt * rates(cells + 2 * a) + a - b)
     error = solve(dt * rates(cells + 2 * a + c) + a - b - 8 / 3 * c)
     end = cells + 2 * a + c + error
+    vanishes = (cells > 0) & (abs(end) <= DEEPEST) & (slope <= 0)
+    end, error = jnp.where(vanishes, DEEPEST, end), jnp.where(vanishes, 0, error)
 
     def along(share: Array) -> Array:
         return cells + share * (end - cells - (1 - share) * (b - 3 * a))
@@ -221,7 +232,7 @@ def _error(rules: Rules, s: _State, trial: Array, estimate: Array) -> Array:
     # An implicit step could pass over a whole decay, and end on the wrong side of 0.
     size = jnp.maximum(abs(s.cells), abs(trial)) if rules.dwell is None else abs(trial)
     size = jnp.where(s.cells != 0, size, 1.0)
-    offset = abs(rules.origin) / rules.spacing + TINY
+    offset = abs(rules.origin) / rules.spacing + (TINY if rules.dwell is None else DEEPEST)
     allowed = RELATIVE_ERROR * jnp.minimum(size, length) + ROUNDING * (size + offset)
     tolerance = rules.tolerance * (1 if rules.dwell is None else _remoteness(rules, trial))
     # A path that gathers speed must not overshoot its stride by much.
@@ -292,7 +303,7 @@ def _widened(rules: Rules, s: _State, cells: Array, steps: Array) -> _Window:
     spread = jnp.maximum(jnp.maximum(last_low - low, high - last_high), 0)
     converges = spread * spread < rules.tolerance * (w.spread - spread)
     swings = (spread < CYCLE_TOLERANCE * (high - low)) & (travelled > 3 * (high - low))
-    rounding = spread <= ROUNDING * jnp.maximum(abs(low), abs(high))
+    rounding = spread <= ROUNDING * jnp.maximum(abs(low), abs(high)) + DEEPEST / ROUNDING
     quiet = (steps > FIRST_WINDOW) & (converges | swings | rounding).all()
     following = _Window(cells, cells, 0 * cells, low, high, spread, jnp.where(quiet, w.calm + 1, 0))
     same = _Window(low, high, travelled, last_low, last_high, w.spread, w.calm)

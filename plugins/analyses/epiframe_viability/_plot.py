@@ -39,12 +39,15 @@ def plot_kernel(ds: xr.Dataset) -> "Dimensioned":
 
 
 def _dots(frame: xr.Dataset) -> "Dimensioned":
-    """Points, over the first two states in which they differ; or their margins over the one."""
+    """Points, over the two states that tell most of the kernel; or their margins over the one."""
     import holoviews as hv
 
     margin = plotting.named(frame, "margin")
     given = (x for name, x in frame.coords.items() if str(name).startswith("initial_"))
-    starts = [x for x in plotting.elements(given, margin.dims).values() if x.size > 1]
+    starts = [x for x in plotting.elements(given, margin.dims).values() if x.std() > 0]
+    if len(starts) > 2 and (margin <= 0).std() > 0:
+        telling = np.argsort([-abs(float(xr.corr(start, 1.0 * (margin <= 0)))) for start in starts])
+        starts = [starts[k] for k in sorted(telling[:2])]
     x, y = [*starts, margin, margin][:2]
     columns = [a.broadcast_like(margin).transpose(*margin.dims).values.ravel() for a in (x, y)]
     axes = hv.Dimension("x", label=plotting.label(x)), hv.Dimension("y", label=plotting.label(y))

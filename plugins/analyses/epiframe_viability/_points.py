@@ -92,6 +92,9 @@ def _as_starts(model: ef.Model, points: Any) -> xr.Dataset:
             f"but is {points!r:.80}."
         )
     system = model.system
+    twice = any(x in system.states and f"initial_{x}" in points.variables for x in points.variables)
+    if twice or 0 in points.sizes.values():
+        raise ef.InputError("points must hold at least one start, and give each state once.")
     points = points.rename({x: f"initial_{x}" for x in points.variables if x in system.states})
     for name in map(str, points.variables):
         starting = name.startswith("initial_") and name.removeprefix("initial_") in system.states

@@ -72,7 +72,7 @@ class _Regulated:
 
 
 def least_peaks(problem: Problem, cells: Array) -> Array:
-    """For each start, the peak of the constraint under the best policy found."""
+    """For each start, the peak of the constraint under the best policy found; or inf."""
     count, m = cells.shape[1], len(problem.idle)
     rng = np.random.default_rng(0)
     rules = np.array([*_constants(problem, rng), *_regulators(problem, cells, rng)])
@@ -145,7 +145,7 @@ def least_peaks(problem: Problem, cells: Array) -> Array:
         margin[rows] = peaks(
             rows, best.take(rows), 0 * margin[rows] + problem.ceiling, CHECK_TOLERANCE
         )
-    return problem.snapped(margin)
+    return np.where(margin < problem.ceiling, problem.snapped(margin), np.inf)
 
 
 def _peak(equations: Equations, constants: Constants, rules: Rules, library: Any, *row: Any) -> Any:

@@ -60,7 +60,8 @@ def steer(
         harms = (_glimpses(problem, pairs, margin) for pairs in controls)
     worst = None
     if controls.shape[1] > 1:
-        worst = np.array([_most_harmful(problem, harm, blind) for harm in harms])
+        each = zip(controls, harms, strict=True)
+        worst = np.array([_most_harmful(problem, pairs, harm, blind) for pairs, harm in each])
     peaks, after = moves.table[..., -1].max(axis=2), after.max(axis=1)
     holds, safest, clear, astray = for_rows(
         _rank, [], [problem.scale], [peaks, after.T, moves.strayed.T], lanes=False
@@ -83,8 +84,10 @@ def _glimpses(problem: Problem, pairs: Array, margin: Array) -> Array:
     return np.array([interpolate(problem.grid, margin, cells + moment * rate) for rate in rates])
 
 
-def _most_harmful(problem: Problem, harms: Array, blind: Array) -> Array:
+def _most_harmful(problem: Problem, pairs: Array, harms: Array, blind: Array) -> Array:
     """At each node, the disturbance that leads to the highest margin."""
+    if problem.mixed:
+        harms = np.fmax(harms, [problem.rates(problem.grid.cells(), pair)[1] for pair in pairs])
     equals = harms >= harms.max(axis=0) - TIE * problem.scale
     worst = harms.argmax(axis=0).astype(np.int16)
     nearest = _filled(problem, worst, (equals.sum(axis=0) == 1) & ~blind)

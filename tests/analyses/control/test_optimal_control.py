@@ -131,6 +131,22 @@ def test_a_chain_of_stages():
     model = ef.Model("late", {"x": FREE}, {"u": 0.0}, rhs={"x": "late"}, delays=delays)
     best = optimal_control(model, time=[0, 1], controls={"u": (-5, 5)}, cost="u^2", final_cost="x")
     assert best.u[0] == pytest.approx(-(1 - (1 - np.exp(-2)) / 2) / 2, rel=1e-5)
+    np.testing.assert_allclose(
+        ef.simulate(model.with_params(**policy(best)), [0, 1]).x, best.x, 1e-5
+    )
+
+
+@pytest.mark.parametrize(("when", "cost"), [("t >= 1", 1), ("t == 0.5", 2), ("t > 0.2", 5)])
+def test_a_deadline(when, cost):
+    best = optimal_control(
+        CART, **STEER | {"controls": {"u": (-9, 9)}}, cost="u^2", constraint=f"where({when}, x, -1)"
+    )
+    assert best.cost == pytest.approx(cost, rel=1e-5)
+
+
+def test_a_cost_that_falls_in_a_narrow_window():
+    best = optimal_control(CART, **STEER, cost="u^2 + 1000*(t > 0.333)*(t < 0.3331)", starts=1)
+    assert best.cost == pytest.approx(0.1, rel=1e-6)
 
 
 def test_a_cost_that_jumps_warns():

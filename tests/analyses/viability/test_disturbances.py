@@ -86,3 +86,18 @@ def test_bad_input_is_named(toy, options, message):
     question = {"grid": {"x": range(5)}, "controls": {"u": (0, 1)}, "caps": {"x": 3}}
     with pytest.raises(ef.InputError, match=message):
         viability(toy({"x": "u + d"}, "x", u=0, d=0), **question | options)
+
+
+def test_the_worst_disturbance_may_depend_on_the_control(toy):
+    options = {"controls": {"u": (-1, 1)}, "disturbances": {"d": (-1, 1)}, "caps": {"x": 1}}
+    model = toy({"x": "x*((u - d)^2 - 0.5)"}, "x", u=0, d=0)
+    kernel = viability(model, grid={"x": np.linspace(0, 1.2, 31)}, **options)
+    assert (kernel.viable == (kernel.x == 0)).all()
+
+
+def test_a_disturbance_that_only_the_constraint_reads(toy):
+    options = {"controls": {"u": (0, 1)}, "disturbances": {"d": (0, 1)}}
+    model = toy({"x": "x*(0.8 - u - x)"}, "x", u=0, d=0)
+    grid = {"x": np.linspace(0, 0.6, 31)}
+    kernel = viability(model, grid=grid, constraint="x*(1 + d) - 0.5", **options)
+    assert (kernel.viable == (kernel.x <= 0.25)).all()

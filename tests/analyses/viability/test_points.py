@@ -91,3 +91,12 @@ def test_points_save_plot_and_sweep_and_only_a_whole_sample_has_a_volume():
     assert "volume" not in viability(ef.model("ross"), points=part, **options)
     with pytest.raises(ef.InputError, match="only states"):
         viability(ef.model("ross"), points=ef.sample({"biting": (0, 1)}, 4), **options)
+
+
+def test_a_second_wave_after_a_very_deep_trough():
+    rhs = {"S": "3e-5*(1 - S - I) - b*S*I", "I": "b*S*I - 0.2*I"}
+    points = xr.Dataset({"S": ("point", [0.2]), "I": ("point", [1e-5])})
+    options = {"controls": {"b": (0.499, 0.5)}, "caps": {"I": 0.01}}
+    assert not viability(
+        ef.Model("m", ["S", "I"], {"b": 0.5}, rhs=rhs), points=points, **options
+    ).viable
