@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import epiframe as ef
+from epiframe.numerics import read_constraint
 from epiframe_viability import _paths
-from epiframe_viability._inputs import read_constraint, read_controls
+from epiframe_viability._inputs import read_levers
 from epiframe_viability._pose import pose
 
 
@@ -77,7 +78,9 @@ def main():
     )
     model, axis = ef.model("sir"), np.linspace(0, 1, 200)
     constraint = read_constraint(model, {"I": 0.1}, None)
-    problem = pose(model, {"S": axis, "I": axis}, read_controls(model, {}), constraint, np.inf)
+    problem = pose(
+        model, {"S": axis, "I": axis}, read_levers(model, {}, None), constraint, np.inf
+    ).measured()
     cells, starts = problem.grid.cells(np.arange(200**2)), {"initial_S": axis, "initial_I": axis}
     row(
         "the viability lanes",

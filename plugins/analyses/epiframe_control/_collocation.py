@@ -148,7 +148,7 @@ class Collocation:
         return rise != 0
 
     def solve(self, policy: np.ndarray, states: np.ndarray, tight: bool) -> Optimum:
-        """From a guess. Unless `tight`, the states' declared bounds only keep them from running off."""
+        """From a guess. Unless `tight`, declared bounds only keep states from running off."""
         problem, size = self.problem, self.scales.states
         count, n = len(self.mesh) - 1, len(size)
         low = np.maximum(self.low, problem.system.states.lower / size - _ROOM[int(tight)])
