@@ -31,6 +31,8 @@ def loop(analysis: Callable[[Model], xr.Dataset], batch: Batch, rows: str | None
                 errors[row] = error
                 continue
             if len(done) == 1:
+                for name in set(done[row].data_vars) & set(batch._over.coords):
+                    raise InputError(f"`over` cannot vary {name!r}, which this analysis finds.")
                 size = float(done[row].nbytes) * batch.size
                 require_memory(2 * size, f"A result of {batch.size:,} runs", SWEEP_INSTEAD)
     # What no run can do is a mistake in the call, not a property of some parameter values.

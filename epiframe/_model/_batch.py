@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from epiframe._errors import InputError
 from epiframe._model import _chance
 from epiframe._model._layout import Layout
 from epiframe._model._model import Model, check_times, require_model
@@ -46,6 +47,8 @@ class Batch:
         self._over = read_over(model, over)
         self.sizes = self._over.sizes
         self._seed = _chance.read_seed(seed)
+        if runs is None and self._seed:
+            raise InputError("`seed` is for runs with chance. Give runs= too, or leave it out.")
         self._run_dim = None if runs is None else _chance.run_dim(model, self._over.coords)
         if self._run_dim is not None:
             self.sizes[self._run_dim] = _chance.read_runs(runs)

@@ -327,3 +327,8 @@ def test_the_first_virions_are_no_target_cells_and_pairs_do_not_count():
     found = ef.analyse("extinction", ef.Model("m", ["T", "I", "V"], flows=flows, **parts))
     assert found.probability.item() == pytest.approx(1)
     assert found.reproduction_number.item() == pytest.approx(5 / 6, rel=1e-3)
+
+
+def test_a_seed_without_runs_is_refused():
+    with pytest.raises(ef.InputError, match="Give runs="):
+        ef.simulate(ef.model("sir"), [0, 1], seed=1)

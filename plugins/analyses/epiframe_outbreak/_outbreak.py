@@ -66,8 +66,8 @@ def outbreak(
         result = _result(batch, course, weights)
         result.add("duration", [], duration, "time until the infection is gone", "{time}")
         return result.finish(course.status)
-    if any(option is not None for option in (solver, rtol, max_steps)):
-        raise ef.InputError("In outbreak, `solver`, `rtol` and `max_steps` go with `runs`.")
+    if seed or any(option is not None for option in (solver, rtol, max_steps)):
+        raise ef.InputError("In outbreak, `seed`, `solver`, `rtol` and `max_steps` go with `runs`.")
     if system.events:
         model = with_record(model, weights)
     past = None

@@ -170,3 +170,8 @@ def test_a_cost_that_jumps_warns():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ef.InputError, match=message):
         optimal_control(CART, **STEER | options)
+
+
+def test_over_cannot_vary_a_control():
+    with pytest.raises(ef.InputError, match="cannot vary 'u'"):
+        optimal_control(CART, **STEER, cost="u^2", over={"u": [0, 1]})
