@@ -27,7 +27,7 @@ QUICK = """
     core/test_kernels core/test_model core/test_model_files core/test_numerics core/test_process
     core/test_storage core/test_structure solvers/ode/test_diffrax core/test_cache
     analyses/stability/test_guards_and_reservoirs analyses/stability/test_large
-    analyses/control/test_optimal_control
+    analyses/control/test_optimal_control analyses/inference/test_posterior
 """
 
 
