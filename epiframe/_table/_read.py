@@ -119,7 +119,9 @@ def _at_ends(ds: xr.Dataset, period: str) -> xr.Dataset:
     times = ds["time"].values
     if times.dtype.kind != "M" or period == "D":
         raise InputError("dated='end' is for a table of numbered weeks, of months or of years.")
-    later = times + np.timedelta64(7, "D") if period == "W" else times.astype(f"M8[{period}]") + 1
+    unit: Any = period
+    whole = times if period == "W" else times.astype(f"M8[{period}]")
+    later = whole + np.timedelta64(1, unit)
     return ds.assign_coords(time=("time", later.astype(times.dtype), ds["time"].attrs))
 
 

@@ -61,7 +61,7 @@ def _following(times: np.ndarray, step: Any, count: int) -> np.ndarray:
     """Rows that keep their place in the month, from its first day or from its last, go on so."""
     steps = np.arange(1, count + 1)
     for shift in (0, 1) if times.dtype.kind == "M" and len(times) > 1 else ():
-        months = times.astype("M8[M]") + shift
+        months = times.astype("M8[M]") + np.timedelta64(shift, "M")
         if not np.ptp(offsets := times - months):
             return months[-1] + np.diff(months).min() * steps + offsets[0]
     return times[-1] + step * steps
