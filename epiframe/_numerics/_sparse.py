@@ -63,8 +63,6 @@ class SparseJacobian:
         return _jacobian(function, tuple(static), shapes)
 
     def __call__(self, *point: Any) -> tuple[np.ndarray, np.ndarray]:
-        if any(isinstance(x, jax.core.Tracer) for x in point):
-            return self._traced(*point)  # type: ignore[return-value]
         return _entries(self, *point)
 
     def matrix(self, entries: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ import xarray as xr
 import epiframe as ef
 from epiframe.numerics import recording, whole_number
 from epiframe_control._plot import plot_control
-from epiframe_control._problem import Problem, read_keys
+from epiframe_control._problem import Problem
 from epiframe_delay import linear_chain
 
 _MOST_STARTS = 1000
@@ -55,7 +55,7 @@ def optimal_control(
     if staged := "chains" in model.system.features:
         model = linear_chain(model)
     problem = Problem(model, time, controls, (cost, final_cost), caps, constraint, budgets)
-    if given is not None and not np.array_equal(given, read_keys(time)[0]):
+    if given is not None and not np.array_equal(given, problem.keys[0]):
         raise ef.InputError(
             f"The model starts at {given}, and `time` does not. Simulate it up to your first "
             "time, and pass that row as initial=."

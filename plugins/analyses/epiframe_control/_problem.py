@@ -71,7 +71,7 @@ class Problem:
         self.controls = {name: system.params.index(name).shape for name in controls}
         self.base = ef.Batch(model).problem(time, rtol=_RTOL)
         self.times, self.theta, self.start = self.base.times, self.base.theta[0], self.base.y0[0]
-        self.keys = read_keys(time)
+        self.keys = _read_keys(time)
         self.own = self.theta[steered.places]
         self.budgets = _read_budgets(budgets)
         self.allowed = np.array(list(self.budgets.values()), float)
@@ -121,10 +121,13 @@ class Problem:
     def outputs(self, states: np.ndarray, u: np.ndarray) -> np.ndarray:
         return map_runs(_outputs, [self.terms, self.system], [self.theta], [self.times, states, u])
 
-    def start_under(self, u: np.ndarray) -> np.ndarray:
+    def _theta_under(self, u: np.ndarray) -> np.ndarray:
         theta = self.theta.copy()
         theta[list(self.terms.places)] = u
-        return np.asarray(self.model.start(theta))
+        return theta
+
+    def start_under(self, u: np.ndarray) -> np.ndarray:
+        return np.asarray(self.model.start(self._theta_under(u)))
 
     def jumps(self) -> np.ndarray:
         """The times at which a rate, a cost or a limit jumps or bends."""
@@ -153,9 +156,7 @@ class Problem:
     def states(self, policy: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The path under a policy; NaN if it cannot be followed."""
         if (policy == policy[0]).all():
-            theta = self.base.theta.copy()
-            theta[0, list(self.terms.places)] = policy[0]
-            problem = replace(self.base, theta=theta)
+            problem = replace(self.base, theta=self._theta_under(policy[0])[None])
         else:
             schedules = {
                 name: ef.Schedule(dict(zip(self.keys[:-1], values, strict=True)))
@@ -195,7 +196,7 @@ def inside(mesh: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.clip(first + shares * (last - first), first + nudge, last - nudge)
 
 
-def read_keys(time: Any) -> np.ndarray:
+def _read_keys(time: Any) -> np.ndarray:
     """Checked times as numbers or dates."""
     given = np.asarray(time)
     if given.dtype.kind in "iuf":

@@ -97,8 +97,8 @@ class _Search:
             tell("looking for a policy within the limits")
             elastic = Collocation(problem, self.symbols, self.mesh, self.scales, True)
             nearest = [self._solve(elastic, *guess) for guess in guesses]
+            found += [one._replace(failure="infeasible") for one in nearest[len(found) :]]
             for k, one in enumerate(nearest):
-                found[k : k + 1] = found[k : k + 1] or [one._replace(failure="infeasible")]
                 if found[k].failure and one.excess <= _LIMIT_AGREEMENT:
                     found[k] = self._solve(programme, one.policy, one.states)
             if all(one.failure for one in found):
